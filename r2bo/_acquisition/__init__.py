@@ -1,0 +1,24 @@
+"""Expected utility improvement, its adjusted form, and the schedules that mix the two."""
+
+from r2bo._acquisition.adjusted import (
+    VarianceAdjustment,
+    qAdjustedExpectedUtilityImprovement,
+    qLogAdjustedExpectedUtilityImprovement,
+)
+from r2bo._acquisition.improvement import (
+    qExpectedUtilityImprovement,
+    qLogExpectedUtilityImprovement,
+)
+from r2bo._acquisition.schedules import RandomizedGreedySchedule, ThresholdSchedule
+from r2bo._acquisition.upper_bound import UpperConfidenceBoundModel
+
+__all__ = [
+    "RandomizedGreedySchedule",
+    "ThresholdSchedule",
+    "UpperConfidenceBoundModel",
+    "VarianceAdjustment",
+    "qAdjustedExpectedUtilityImprovement",
+    "qExpectedUtilityImprovement",
+    "qLogAdjustedExpectedUtilityImprovement",
+    "qLogExpectedUtilityImprovement",
+]

@@ -1,0 +1,116 @@
+"""Reading the acquisition functions' arguments, those of BoTorch's classes included."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from botorch.sampling import IIDNormalSampler, ListSampler, MCSampler
+from torch import Tensor
+
+from r2bo import _checks
+from r2bo._checks import ArrayLike
+from r2bo._posterior import Normals, count_members
+from r2bo._random import child_seed
+from r2bo._utilities import HypervolumeUtility, R2Utility, StandardR2Utility
+
+NUM_SAMPLES = 128
+
+# The keywords of qLogNEHVI and qLogNParEGO. docs/migration.md says what becomes of each.
+_PEER_KEYWORDS = {
+    "alpha",
+    "cache_pending",
+    "fat",
+    "incremental",
+    "incremental_nehvi",
+    "marginalize_dim",
+    "max_iep",
+    "scalarization_weights",
+    "tau_max",
+    "tau_relu",
+}
+
+
+def check_keywords(owner: str, keywords: dict[str, Any]) -> None:
+    for name in keywords.keys() - _PEER_KEYWORDS:
+        raise TypeError(f"{owner} got an unexpected keyword argument {name!r}")
+
+
+def read_utility(utility: Any, ref_point: ArrayLike | None, weights: ArrayLike | None) -> R2Utility:
+    if isinstance(utility, Tensor):
+        raise TypeError(
+            "utility must be an R2Utility, got a tensor. The positional order is (model, X_baseline, "
+            "utility): pass ref_point and X_baseline by keyword."
+        )
+    options = {"utility": utility, "ref_point": ref_point, "scalarization_weights": weights}
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) > 1:
+        raise ValueError(
+            f"at most one of {', '.join(options)} must be given, got {' and '.join(given)}"
+        )
+    if weights is not None:
+        return StandardR2Utility(weights=weights, gamma=0.05)
+    if utility is None:
+        return HypervolumeUtility(ref_point)
+    if not isinstance(utility, R2Utility):
+        raise TypeError(f"utility must be an R2Utility or None, got {utility!r}")
+    return utility
+
+
+def read_points(name: str, X: Any, model: Model, like: Tensor | None = None) -> Tensor:
+    """Return a checked copy of `n x D` inputs. Only pending points, which have `like`, may be empty."""
+    if isinstance(X, Tensor) and X.ndim == 2:
+        _checks.limit(f"the number of points in {name}", len(X), _checks.MAX_POINTS)
+    result = _checks.tensor(name, X, "n x D", 2, allow_empty=like is not None)
+    if like is not None:
+        _checks.width(name, result, like.shape[-1], "input")
+        return result.to(like)
+    first = getattr(model, "models", [model])[0]
+    transformed = getattr(first, "_has_transformed_inputs", False)
+    inputs = (
+        first._original_train_inputs
+        if transformed
+        else (getattr(first, "train_inputs", None) or [None])[0]
+    )
+    if not isinstance(inputs, Tensor):
+        return result
+    # Models with a task column, or a transform of their inputs' number, take other widths.
+    transform = getattr(first, "input_transform", None)
+    if not hasattr(first, "_task_feature") and (transform is None or hasattr(transform, "offset")):
+        _checks.width(name, result, inputs.shape[-1], "input of the model")
+    return result.to(inputs)
+
+
+def read_normals(sampler: MCSampler | None, model: Model, seed: int, like: Tensor) -> Normals:
+    """Take H, the seed and the kind of draws from a BoTorch sampler."""
+    H, seed, iid = NUM_SAMPLES, child_seed(seed, 0), False
+    if sampler is not None:
+        if not isinstance(sampler, MCSampler):
+            raise TypeError(f"sampler must be a BoTorch MCSampler or None, got {sampler!r}")
+        H = _checks.integer("the size of sampler", sampler.sample_shape.numel())
+        while isinstance(sampler, ListSampler):
+            sampler = sampler.samplers[0]
+        seed, iid = sampler.seed, isinstance(sampler, IIDNormalSampler)
+    H += -H % count_members(model)  # an ensemble's members get equal shares
+    _checks.limit(
+        "samples x baseline points x outputs", H * len(like) * model.num_outputs, _checks.MAX_TABLE
+    )
+    return Normals(H, model.num_outputs, seed, like, iid)
+
+
+def read_constraints(
+    constraints: list[Callable[[Tensor], Tensor]] | None, eta: Tensor | float, like: Tensor
+) -> tuple[list[Callable[[Tensor], Tensor]] | None, Tensor]:
+    """Return the constraints, or `None` for none, and one temperature for each."""
+    if constraints is not None and not (
+        isinstance(constraints, list | tuple) and all(map(callable, constraints))
+    ):
+        raise TypeError(f"constraints must be a list of callables or None, got {constraints!r}")
+    if not constraints:
+        return None, like.new_empty(0)
+    values = torch.atleast_1d(_checks.tensor("eta", eta, "() or constraints", (0, 1))).to(like)
+    if len(values) not in (1, len(constraints)) or not (values > 0).all():
+        raise ValueError(
+            f"eta must be a positive number, or one for each of {len(constraints)} constraints, got {values.tolist()}"
+        )
+    return list(constraints), values.expand(len(constraints)).clone()

@@ -1,0 +1,111 @@
+"""Argument checks. Each error names the argument, what was expected and what came."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike = Tensor | np.ndarray | Sequence[Any]
+
+# The size limits. docs/interface.md states them; each is far above real use.
+MAX_OBJECTIVES = 100
+MAX_POINTS = 10_000  # baseline plus pending points
+MAX_BATCH = 1_000  # q
+MAX_TABLE = 2**25  # entries of the H x J x M parameters, and of the H x n x outputs samples
+MAX_FACTOR = 2**28  # entries of all the GPs' n x n factors together
+
+
+def tensor(
+    name: str,
+    value: Any,
+    shape: str,
+    ndim: int | tuple[int, ...],
+    *,
+    allow_nan: bool = False,
+    allow_empty: bool = False,
+) -> Tensor:
+    """Return a checked floating-point copy of `value`. Tensors keep their device and precision."""
+    if isinstance(value, Tensor):
+        result = value.detach().clone() if value.is_floating_point() else value.double()
+    else:
+        try:
+            result = torch.from_numpy(np.array(_plain(value), dtype=np.float64))
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be numbers of shape {shape}, got {value!r}") from error
+    allowed = (ndim,) if isinstance(ndim, int) else ndim
+    if result.ndim not in allowed or (result.numel() == 0 and not allow_empty):
+        raise ValueError(
+            f"{name} must be non-empty with shape {shape}, got shape {tuple(result.shape)}"
+        )
+    finite(name, result, allow_nan=allow_nan)
+    return result
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, Tensor) else value
+
+
+def finite(name: str, value: Tensor, *, allow_nan: bool = False) -> None:
+    bad = value.isinf() if allow_nan else ~value.isfinite()
+    if bad.any():
+        index = tuple(bad.nonzero()[0].tolist())
+        expected = "finite or NaN" if allow_nan else "finite"
+        raise ValueError(f"{name} must be {expected}, got {value[index].item()} at index {index}")
+
+
+def width(name: str, value: Tensor, expected: int, per: str = "objective") -> None:
+    if value.shape[-1] != expected:
+        raise ValueError(
+            f"{name} must have {expected} entries in its last dimension, one per {per}, "
+            f"got shape {tuple(value.shape)}"
+        )
+
+
+def box(name: str, value: Any, columns: str) -> Tensor:
+    """Check a `2 x columns` array of lower and upper bounds."""
+    result = tensor(name, value, f"2 x {columns}", 2)
+    if len(result) != 2:
+        raise ValueError(f"{name} must have shape 2 x {columns}, got shape {tuple(result.shape)}")
+    if not (result[0] < result[1]).all():
+        raise ValueError(
+            f"{name} must have each lower bound (row 0) below its upper bound (row 1), "
+            f"got {result.tolist()}"
+        )
+    return result
+
+
+def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    result = int(value)
+    if result < low or (high is not None and result > high):
+        expected = f"at least {low}" if high is None else f"between {low} and {high}"
+        raise ValueError(f"{name} must be {expected}, got {result}")
+    return result
+
+
+def number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
+) -> float:
+    """Check a finite number in `[low, high]`, or in `(low, high)` if `strict`."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    result = float(value)
+    inside = low < result < high if strict else low <= result <= high
+    if not inside or not math.isfinite(result):
+        interval = f"({low:g}, {high:g})" if strict else f"[{low:g}, {high:g}]"
+        raise ValueError(f"{name} must be a finite number in {interval}, got {result}")
+    return result
+
+
+def limit(what: str, size: int, most: int) -> None:
+    if size > most:
+        raise ValueError(f"{what} must be at most {most:,} (r2bo's size limit), got {size:,}")

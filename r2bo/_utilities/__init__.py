@@ -1,0 +1,15 @@
+"""The R2 utilities U(Y) = E_theta[max_y s_theta(y)]."""
+
+from r2bo._utilities.base import R2Utility
+from r2bo._utilities.hypervolume import HypervolumeUtility
+from r2bo._utilities.standard_r2 import StandardR2Utility
+from r2bo._utilities.targets import D1Utility, IGDPlusUtility, IGDUtility
+
+__all__ = [
+    "D1Utility",
+    "HypervolumeUtility",
+    "IGDPlusUtility",
+    "IGDUtility",
+    "R2Utility",
+    "StandardR2Utility",
+]

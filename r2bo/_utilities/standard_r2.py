@@ -1,0 +1,110 @@
+"""The standard R2 utility: the mean weighted Chebyshev distance to an ideal point, negated."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from r2bo import _checks
+from r2bo._checks import ArrayLike
+from r2bo._modules import replace
+from r2bo._utilities import exact
+from r2bo._utilities.base import R2Utility, SampledUtility, in_sets
+from r2bo.scalarizations import (
+    AugmentedChebyshevScalarization,
+    ChebyshevScalarization,
+    LinearScalarization,
+)
+from r2bo.weights import RegionWeights, UniformSimplex, WeightDistribution, _uniform
+
+MARGIN = 0.1  # an inferred ideal point lies this many ranges above the best value
+
+
+class StandardR2Utility(SampledUtility):
+    """The expected best Chebyshev score, over a distribution of weights.
+
+    Args:
+        ideal_point: `M` values better than can be reached. If `None`, an acquisition function
+            infers it and `bounds`. A NaN entry is inferred alone.
+        weights: A distribution from `r2bo.weights`, or fixed `M` or `J x M` weights. The default
+            is uniform on the simplex.
+        gamma: The weight of the linear term in the augmented form. ParEGO uses 0.05.
+        bounds: `2 x M` lower and upper values, which are mapped to the unit box.
+        num_samples: J, the number of weights in the estimate.
+        seed: Fixes the weights.
+
+    >>> StandardR2Utility([1.0, 1.0]).exact(torch.zeros(1, 2))
+    tensor(-0.7500)
+    """
+
+    _anchor_name = "ideal_point"
+    ideal_point: Tensor | None
+
+    def __init__(
+        self,
+        ideal_point: ArrayLike | None = None,
+        *,
+        weights: WeightDistribution | ArrayLike | None = None,
+        gamma: float = 0.0,
+        bounds: ArrayLike | None = None,
+        num_samples: int = 256,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(ideal_point, bounds, num_samples, seed)
+        self.weights: Any
+        if weights is None or isinstance(weights, WeightDistribution):
+            self.weights = UniformSimplex() if weights is None else weights
+        else:
+            self.register_buffer("weights", LinearScalarization(weights).get_buffer("weights"))
+            self.num_samples = len(self.weights)
+        self.gamma = _checks.number("gamma", gamma)
+        self._check_widths()
+
+    def exact(self, Y: Tensor) -> Tensor:
+        """Return the utility with no sampling error, for fixed weights or the plain uniform form.
+
+        The uniform form is not differentiable, and is limited in size.
+        """
+        if isinstance(self.weights, Tensor):
+            return self(Y)
+        if self.gamma > 0 or type(self.weights) is not UniformSimplex:
+            raise NotImplementedError(
+                "exact needs uniform or fixed weights, and gamma=0 with uniform ones, got "
+                f"{type(self.weights).__name__} and gamma={self.gamma}. Raise num_samples instead."
+            )
+        Y = self._checked(Y)
+        values = Y.double()
+        shortfall = (self._anchor(values) - values) / self._frame(values)[1]
+        return exact.for_each_set(exact.standard_r2, shortfall).to(Y)
+
+    def _scalarization(self, like: Tensor, num_sets: int = 1) -> nn.Module:
+        ideal_point = self._anchor(like)
+        if isinstance(self.weights, Tensor):
+            weights, num_sets = self.weights, 1
+        else:
+            uniform = _uniform(num_sets * self.num_samples, like.shape[-1], self._seed)
+            if isinstance(self.weights, RegionWeights):
+                weights = self.weights._aim(uniform.to(like), ideal_point, self._frame(like)[1])
+            else:
+                weights = self.weights(uniform.to(like.device))
+        arguments = weights.to(like), self._normalize(ideal_point)
+        if self.gamma > 0:
+            return in_sets(
+                AugmentedChebyshevScalarization(*arguments, self.gamma), "weights", num_sets
+            )
+        return in_sets(ChebyshevScalarization(*arguments), "weights", num_sets)
+
+    def _resolved(self, Y: Tensor, span: Tensor, seed: int) -> Self:
+        self._check_widths(Y.shape[-1])
+        best = Y.amax(0)
+        if isinstance(self.weights, RegionWeights):
+            best = torch.stack([best, self.weights.start.to(Y), self.weights.end.to(Y)]).amax(0)
+        result = self._completed(best + MARGIN * span, Y, span, seed)
+        return R2Utility._resolved(result, Y, span, seed)
+
+    def _flipped(self, signs: Tensor) -> Self:
+        result = super()._flipped(signs)
+        if isinstance(region := self.weights, RegionWeights):
+            ends = (end * signs.to(end) for end in (region.start, region.end))
+            return replace(result, weights=RegionWeights(*ends))
+        return result

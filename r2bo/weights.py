@@ -1,0 +1,183 @@
+"""Distributions over weight vectors: the p(theta) of an R2 utility.
+
+Pass one as `StandardR2Utility(weights=...)` to say which trade-offs matter, or call `sample`
+to parametrize a scalarization.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor, nn
+
+from r2bo import _checks
+from r2bo._random import resolve_seed, sobol
+
+__all__ = [
+    "ImportanceWeights",
+    "RankedWeights",
+    "RegionWeights",
+    "UniformSimplex",
+    "UniformSphere",
+    "WeightDistribution",
+]
+
+
+class WeightDistribution(nn.Module):
+    """Base class. A subclass defines `forward`, a map from uniform points to weights."""
+
+    def forward(self, uniform: Tensor) -> Tensor:
+        """Map `J x M` points of the open unit cube to `J x M` non-negative weights."""
+        raise NotImplementedError
+
+    def sample(
+        self,
+        num_samples: int,
+        num_objectives: int,
+        *,
+        seed: int | None = None,
+        dtype: torch.dtype = torch.double,
+        device: torch.device | str = "cpu",
+    ) -> Tensor:
+        """Draw `num_samples x num_objectives` weights from a scrambled Sobol stream.
+
+        >>> UniformSimplex().sample(4, 3, seed=0).sum(-1)
+        tensor([1.0000, 1.0000, 1.0000, 1.0000], dtype=torch.float64)
+        """
+        return self(_uniform(num_samples, num_objectives, seed)).to(device, dtype)
+
+
+def _uniform(num_samples: int, num_objectives: int, seed: int | None) -> Tensor:
+    count = _checks.integer("num_samples", num_samples)
+    M = _checks.integer("num_objectives", num_objectives, high=_checks.MAX_OBJECTIVES)
+    _checks.limit("num_samples x num_objectives", count * M, _checks.MAX_TABLE)
+    # Stored by column, which makes every sum over the objectives a vector operation.
+    return torch.from_numpy(np.asfortranarray(sobol(count, M, resolve_seed(seed))))
+
+
+class UniformSimplex(WeightDistribution):
+    """Uniform on the simplex: non-negative weights that sum to one."""
+
+    def forward(self, uniform: Tensor) -> Tensor:
+        # Stick breaking takes M - 1 coordinates, so two objectives are perfectly stratified.
+        M = uniform.shape[-1]
+        weights = torch.empty_like(uniform)
+        rest = torch.ones_like(uniform[:, 0])
+        for m in range(M - 1):
+            kept = rest * (uniform[:, m].log() / (M - 1 - m)).exp()
+            weights[:, m], rest = rest - kept, kept
+        weights[:, -1] = rest
+        return weights
+
+
+class UniformSphere(WeightDistribution):
+    """Uniform on the positive part of the unit sphere: the hypervolume's directions."""
+
+    def forward(self, uniform: Tensor) -> Tensor:
+        M = uniform.shape[-1]
+        if M not in (2, 3):
+            normal = torch.erfinv(uniform.mT)
+            return (normal / normal.square().sum(0).sqrt()).mT
+        # Area-preserving maps from M - 1 coordinates keep more of the Sobol points' evenness.
+        angle = uniform[:, 0] * (math.pi / 2)
+        circle = torch.stack([angle.cos(), angle.sin()])
+        if M == 2:
+            return circle.mT
+        height = uniform[:, 1]
+        return torch.cat([circle * (1 - height.square()).sqrt(), height[None]]).mT
+
+
+class ImportanceWeights(WeightDistribution):
+    """ "This objective matters more": a Dirichlet distribution around given importances.
+
+    Args:
+        importances: `M` positive numbers. The mean weight is proportional to them.
+        concentration: The sum of the Dirichlet's parameters. Larger is narrower.
+    """
+
+    importances: Tensor
+
+    def __init__(self, importances: _checks.ArrayLike, concentration: float = 20.0) -> None:
+        super().__init__()
+        self.register_buffer("importances", _checks.tensor("importances", importances, "M", 1))
+        if not (self.importances > 0).all():
+            raise ValueError(f"importances must be positive, got {self.importances.tolist()}")
+        self.concentration = _checks.number("concentration", concentration, strict=True)
+
+    def forward(self, uniform: Tensor) -> Tensor:
+        _checks.width("importances", self.importances, uniform.shape[-1])
+        shares = self.importances.double() / self.importances.double().sum()
+        gammas = [
+            _gamma_quantile(self.concentration * share, column)
+            for share, column in zip(shares.tolist(), uniform.mT.cpu().numpy(), strict=True)
+        ]
+        return torch.from_numpy(np.stack(gammas)).softmax(0).mT.to(uniform)
+
+
+def _gamma_quantile(shape: float, levels: np.ndarray) -> np.ndarray:
+    """Return log quantiles of a gamma distribution, from a table: SciPy's inverse is slow."""
+    scores = np.linspace(-6.5, 6.5, 1025)
+    grid = special.ndtr(scores)
+    quantiles = special.gammaincinv(shape, grid)
+    # Where the quantile underflows, P(x) = x^shape / Gamma(shape + 1) is exact.
+    small = (np.log(grid) + special.gammaln(shape + 1)) / shape
+    table = np.where(quantiles > 1e-200, np.log(np.maximum(quantiles, 1e-200)), small)
+    return np.interp(special.ndtri(levels), scores, table)
+
+
+class RankedWeights(WeightDistribution):
+    """A ranking: uniform on the part of the simplex where the weights are in that order.
+
+    Args:
+        order: The indices of all objectives, the most important first.
+    """
+
+    def __init__(self, order: Sequence[int]) -> None:
+        super().__init__()
+        items = order.tolist() if isinstance(order, Tensor) else order
+        self.order = [_checks.integer("order", index, low=0) for index in items]
+        if not self.order or sorted(self.order) != list(range(len(self.order))):
+            raise ValueError(f"order must hold each of 0 to M - 1 once, got {self.order}")
+
+    def forward(self, uniform: Tensor) -> Tensor:
+        if len(self.order) != uniform.shape[-1]:
+            raise ValueError(f"order must rank {uniform.shape[-1]} objectives, got {self.order}")
+        descending = UniformSimplex()(uniform).sort(-1, descending=True).values
+        return descending[:, np.argsort(self.order).tolist()]
+
+
+class RegionWeights(WeightDistribution):
+    """The part of the front between two points, as seen from the ideal point.
+
+    Each weight aims the Chebyshev scalarization at a uniform point of the box that the two span.
+    The weights depend on the ideal point, so only `StandardR2Utility` can draw them.
+
+    Args:
+        start: `M` objective values, in the user's units.
+        end: `M` objective values, in the user's units.
+    """
+
+    start: Tensor
+    end: Tensor
+
+    def __init__(self, start: _checks.ArrayLike, end: _checks.ArrayLike) -> None:
+        super().__init__()
+        self.register_buffer("start", _checks.tensor("start", start, "M", 1))
+        self.register_buffer("end", _checks.tensor("end", end, "M", 1))
+        _checks.width("end", self.end, len(self.start))
+
+    def forward(self, uniform: Tensor) -> Tensor:
+        raise ValueError("RegionWeights needs an ideal point: pass it to StandardR2Utility")
+
+    def _aim(self, uniform: Tensor, ideal_point: Tensor, scale: Tensor) -> Tensor:
+        start, end = self.start.to(uniform), self.end.to(uniform)
+        if not (ideal_point > torch.maximum(start, end)).all():
+            raise ValueError(
+                f"ideal_point must be better than both ends of the region in every objective, "
+                f"got {ideal_point.tolist()} for {start.tolist()} and {end.tolist()} (maximized)"
+            )
+        # The Chebyshev contour has its corner at y where w_m (ideal_m - y_m) is equal for all m.
+        weights = scale / (ideal_point - start - uniform * (end - start))
+        return weights / weights.sum(-1, keepdim=True)
