@@ -5,6 +5,50 @@ inputs, M objectives, n observations, q points in a batch, J scalarization param
 samples. Everything is maximized.
 """
 
-from r2bo import scalarizations, weights
-from r2bo._acquisition import *
-from r2bo._utilities import *
+from r2bo import guarantees, pareto, problems, scalarizations, weights
+from r2bo._acquisition import (
+    RandomizedGreedySchedule,
+    ThresholdSchedule,
+    UpperConfidenceBoundModel,
+    VarianceAdjustment,
+    qAdjustedExpectedUtilityImprovement,
+    qExpectedUtilityImprovement,
+    qLogAdjustedExpectedUtilityImprovement,
+    qLogExpectedUtilityImprovement,
+)
+from r2bo._greedy import greedy_select
+from r2bo._loop import OptimizationResult, Optimizer, optimize
+from r2bo._utilities import (
+    D1Utility,
+    HypervolumeUtility,
+    IGDPlusUtility,
+    IGDUtility,
+    R2Utility,
+    StandardR2Utility,
+)
+
+__all__ = [
+    "D1Utility",
+    "HypervolumeUtility",
+    "IGDPlusUtility",
+    "IGDUtility",
+    "OptimizationResult",
+    "Optimizer",
+    "R2Utility",
+    "RandomizedGreedySchedule",
+    "StandardR2Utility",
+    "ThresholdSchedule",
+    "UpperConfidenceBoundModel",
+    "VarianceAdjustment",
+    "greedy_select",
+    "guarantees",
+    "optimize",
+    "pareto",
+    "problems",
+    "qAdjustedExpectedUtilityImprovement",
+    "qExpectedUtilityImprovement",
+    "qLogAdjustedExpectedUtilityImprovement",
+    "qLogExpectedUtilityImprovement",
+    "scalarizations",
+    "weights",
+]

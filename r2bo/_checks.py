@@ -29,13 +29,7 @@ def tensor(
     allow_empty: bool = False,
 ) -> Tensor:
     """Return a checked floating-point copy of `value`. Tensors keep their device and precision."""
-    if isinstance(value, Tensor):
-        result = value.detach().clone() if value.is_floating_point() else value.double()
-    else:
-        try:
-            result = torch.from_numpy(np.array(_plain(value), dtype=np.float64))
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be numbers of shape {shape}, got {value!r}") from error
+    result = as_tensor(name, value, shape)
     allowed = (ndim,) if isinstance(ndim, int) else ndim
     if result.ndim not in allowed or (result.numel() == 0 and not allow_empty):
         raise ValueError(
@@ -43,6 +37,17 @@ def tensor(
         )
     finite(name, result, allow_nan=allow_nan)
     return result
+
+
+def as_tensor(name: str, value: Any, shape: str) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.detach().clone() if value.is_floating_point() else value.double()
+    try:
+        if value is None or isinstance(value, str):
+            raise TypeError(value)
+        return torch.from_numpy(np.array(_plain(value), dtype=np.float64))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be numbers of shape {shape}, got {value!r}") from error
 
 
 def _plain(value: Any) -> Any:

@@ -117,8 +117,10 @@ class AugmentedChebyshevScalarization(ChebyshevScalarization):
         self.gamma = _checks.number("gamma", gamma)
 
     def forward(self, Y: Tensor) -> Tensor:
-        linear = (self._columns("weights", Y) * Y.unsqueeze(-1)).sum(-2)
-        return super().forward(Y) + self.gamma * linear
+        return super().forward(Y) + self._linear(Y)
+
+    def _linear(self, Y: Tensor) -> Tensor:
+        return self.gamma * (self._columns("weights", Y) * Y.unsqueeze(-1)).sum(-2)
 
 
 class HypervolumeScalarization(Scalarization):

@@ -77,6 +77,10 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
         self.adjustment = VarianceAdjustment() if adjustment is None else adjustment
         self.weight = weight
 
+    @property
+    def _is_adjusted(self) -> bool:  # type: ignore[override]
+        return self.weight > 0
+
     @torch.no_grad()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         old = self.X_pending

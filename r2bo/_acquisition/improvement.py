@@ -20,6 +20,7 @@ from torch.nn.functional import logsigmoid
 
 from r2bo import _checks
 from r2bo._acquisition import arguments
+from r2bo._acquisition.direct import Direct
 from r2bo._kernels.envelope import Envelope
 from r2bo._modules import replace
 from r2bo._posterior import GeneralPosterior, Normals, Posterior, TunedPosterior, read_model
@@ -60,6 +61,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
 
     _default_sample_shape = torch.Size([arguments.NUM_SAMPLES])
     _log: ClassVar[bool] = False
+    _is_adjusted = False
     X_baseline: Tensor
     eta: Tensor
     _pending: Tensor | None
@@ -217,6 +219,11 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         self._envelope: Envelope = envelope
         self._pending = X_pending
         self._pending_gain = 0.0 if self._incremental else envelope.gain_over(self._base_envelope)
+        self._direct = None
+        plain = self._is_identity and not self.constraints and self._incremental
+        if plain and isinstance(posterior, TunedPosterior) and posterior.fused and envelope.fused:
+            sums = envelope.sums(True, self._log)
+            self._direct = Direct(posterior.arrays(), envelope.arrays(), sums, self._log_unit)
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `... x q x D` batches of points to their `...` values."""
@@ -248,6 +255,8 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         return (values.view(X.shape[:-2]) if X.ndim > 3 else values).to(X.dtype)
 
     def _evaluate(self, X: Tensor) -> Tensor:
+        if self._direct is not None and X.shape[1] == 1 and X.is_cpu and not self._is_adjusted:
+            return self._direct.tensor(X)
         if self.path == "general":
             X = X.to(self.X_baseline.dtype)
         value, log_weights = self._improvement(X)
@@ -283,14 +292,14 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
                 top = log_weights.detach().amax((0, 2))
             weights = (log_weights if top is None else log_weights - top[:, None]).exp()
         if self._empty is None:
-            value = self._envelope(Y, weights, tail=self._log)
+            value = self._envelope(Y, weights, smooth=self._log)
         else:  # no cached envelope holds for these samples, so subtract two utilities
             old, new = (
                 (Y[:, :, part], None if weights is None else weights[:, :, part])
                 for part in (slice(-q), slice(-q, None))
             )
             value = (self._empty(Y, weights) - self._empty(*old)).clamp_min(0)
-            value = value + self._envelope(*new, gain=False, tail=True) if self._log else value
+            value = value + self._envelope(*new, gain=False, smooth=True) if self._log else value
             log_weights = None if log_weights is None else log_weights[:, :, -q:]
         if self._log:
             value = value.log() if top is None else value.log() + top

@@ -1,4 +1,4 @@
 """The improvement over an envelope, as a fused CPU kernel and in plain torch.
 
-`simd`, `improvement` and `posterior` import Numba, so they are imported on first use.
+`fused` and `posterior` import Numba, so they are imported on first use.
 """

@@ -10,10 +10,11 @@ from r2bo import scalarizations as s
 
 # The families of levels, for table entries a_j and rescaled objectives y.
 VOLUME = 0  # min_m a_jm y_m, scored by its Mth power
-CHEBYSHEV = 1  # min_m a_jm y_m + gamma sum_m a_jm (y_m + origin_m)
-OFFSET = 2  # min_m (y_m - a_jm)
-DISTANCE = 3  # -||a_j - y||_p
-SHORTFALL = 4  # -||max(a_j - y, 0)||_p
+CHEBYSHEV = 1  # min_m a_jm y_m
+AUGMENTED = 2  # min_m a_jm y_m + gamma sum_m a_jm (y_m + origin_m)
+OFFSET = 3  # min_m (y_m - a_jm)
+DISTANCE = 4  # -||a_j - y||_p
+SHORTFALL = 5  # -||max(a_j - y, 0)||_p
 
 
 class Form(NamedTuple):
@@ -30,7 +31,12 @@ class Layout(NamedTuple):
     form: Form
     table: np.ndarray  # sets x blocks x M x lanes
     frame: np.ndarray  # 3 x M: y = (objective - frame[0]) * frame[1], and origin = frame[2]
-    order: np.ndarray  # sets x J: the parameter at each place in the table
+    order: np.ndarray  # sets x J: the flat index of the parameter at each place in the table
+
+    def places(self, H: int) -> np.ndarray:
+        """Return `H x J` flat indices into a table of levels, in the kernel's order."""
+        sets, J = self.order.shape
+        return self.order if sets == H else self.order + J * np.arange(H)[:, None]
 
 
 def family_of(scalarization: nn.Module) -> int | None:
@@ -40,7 +46,7 @@ def family_of(scalarization: nn.Module) -> int | None:
         return VOLUME if len(scalarization.ref_point) == 1 else None
     if kind in (s.ChebyshevScalarization, s.AugmentedChebyshevScalarization):
         if len(scalarization.get_buffer("ideal_point")) == 1:
-            return CHEBYSHEV
+            return CHEBYSHEV if kind is s.ChebyshevScalarization else AUGMENTED
         one_weight = len(scalarization.get_buffer("weights")) == 1
         return OFFSET if one_weight and kind is s.ChebyshevScalarization else None
     if kind in (s.IGDScalarization, s.IGDPlusScalarization) and scalarization.p != math.inf:
@@ -56,7 +62,7 @@ def lay_out(scalarization: nn.Module, offset: Tensor, scale: Tensor, lanes: int)
     origin, weight = np.zeros(len(scale)), np.ones(len(scale))
     if family == VOLUME:
         table, origin = 1 / values["directions"], values["ref_point"][0]
-    elif family == CHEBYSHEV:
+    elif family in (CHEBYSHEV, AUGMENTED):
         table, origin = values["weights"], values["ideal_point"][0]
     elif family == OFFSET:
         weight = values["weights"][0]
@@ -74,24 +80,19 @@ def lay_out(scalarization: nn.Module, offset: Tensor, scale: Tensor, lanes: int)
     )
     frame = np.stack([offset.numpy() + scale.numpy() * origin, weight / scale.numpy(), origin])
 
-    # Neighbours in a block improve together, so more blocks can be skipped whole.
-    columns = np.moveaxis(table.reshape(-1, *table.shape[-2:]), -1, 0)  # M x sets x J
-    M, sets, J = columns.shape
-    low = columns.min(0)
-    key = np.zeros((sets, J))
-    for m in range(1, M):
-        key[columns[m] == low] = m
-    following = np.take_along_axis(columns, (key.astype(np.intp)[None] + 1) % M, 0)[0]
-    order = np.argsort(key + np.arctan(following - low) / 2, axis=-1)
-    padded = np.pad(order, ((0, 0), (0, -J % lanes)), mode="edge") + J * np.arange(sets)[:, None]
-    blocks = columns.reshape(M, -1).take(padded.reshape(sets, -1, lanes), axis=1)
-    return Layout(form, aligned(blocks.transpose(1, 2, 0, 3)), frame, order)
+    table = table.reshape(-1, *table.shape[-2:])
+    from r2bo._kernels.ordering import arrange
+
+    sets, J, M = table.shape
+    blocks = aligned((sets, -(-J // lanes), M, lanes), 0.0)
+    # Reciprocal directions and weights are compared by their ratios, and targets by differences.
+    order = arrange(np.array(table.transpose(0, 2, 1), order="C"), family < OFFSET, blocks)
+    return Layout(form, blocks, frame, order)
 
 
-def aligned(values: np.ndarray) -> np.ndarray:
-    """Copy to a cache-line boundary, so that no vector load straddles two lines."""
-    space = np.empty(values.size + 8)
+def aligned(shape: tuple[int, ...], fill: float) -> np.ndarray:
+    """Allocate on a cache-line boundary, so that no vector load straddles two lines."""
+    size = math.prod(shape)
+    space = np.full(size + 8, fill)
     start = -space.ctypes.data % 64 // 8
-    result = space[start : start + values.size].reshape(values.shape)
-    result[...] = values
-    return result
+    return space[start : start + size].reshape(shape)

@@ -5,6 +5,7 @@ reads a value back to the host.
 """
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +17,22 @@ from r2bo._modules import replace
 _CHUNK = {"cpu": 2**20}
 _DEVICE_CHUNK = 2**25
 _LEVELLED = (s.HypervolumeScalarization, s.IGDScalarization, s.IGDPlusScalarization)
+_CORNERED = (
+    s.HypervolumeScalarization,
+    s.ChebyshevScalarization,
+    s.AugmentedChebyshevScalarization,
+)
+TINY = 1e-300
+
+
+class Sum(NamedTuple):
+    """One sum over samples and parameters: the improvement of the best point, or the fat tail."""
+
+    num_samples: int
+    factor: float
+    width: float  # of the tail, or the rounding of the improvement
+    is_tail: bool = False
+    negligible_beside: float = 0.0
 
 
 def level(scalarization: nn.Module, Y: Tensor) -> Tensor:
@@ -25,6 +42,32 @@ def level(scalarization: nn.Module, Y: Tensor) -> Tensor:
 
 def score(scalarization: nn.Module, levels: Tensor) -> Tensor:
     return scalarization._score(levels) if type(scalarization) in _LEVELLED else levels  # type: ignore[operator]
+
+
+def _terms(scalarization: Any, Y: Tensor) -> Tensor:
+    """Return the `... x M x J` terms whose minimum is the level, apart from a linear part."""
+    if type(scalarization) is s.HypervolumeScalarization:
+        return -scalarization._shortfall("ref_point", Y) / scalarization._columns("directions", Y)
+    return -scalarization._shortfall("ideal_point", Y) * scalarization._columns("weights", Y)
+
+
+def rounded_level(scalarization: Any, Y: Tensor, bar: Tensor, rounding: float) -> Tensor:
+    """Return levels with the corner of their minimum rounded, where they exceed `bar`.
+
+    Each sampled parameter has a ridge where two objectives tie, which the exact utility lacks and
+    which stalls L-BFGS. Where the two lowest terms differ by less than `rounding` times the excess
+    over the bar, a parabola takes off at most `rounding / 4` of that excess.
+    """
+    if rounding == 0 or Y.shape[-1] == 1 or type(scalarization) not in _CORNERED:
+        return level(scalarization, Y)
+    low, second, *others = _terms(scalarization, Y).unbind(-2)
+    low, second = torch.minimum(low, second), torch.maximum(low, second)
+    for term in others:
+        low, second = torch.minimum(low, term), torch.minimum(second, torch.maximum(low, term))
+    augmented = type(scalarization) is s.AugmentedChebyshevScalarization
+    result = low + scalarization._linear(Y) if augmented else low
+    reach = (rounding * (result - bar)).clamp_min(1e-100)
+    return result - (reach - (second - low)).relu().square() / (4 * reach)
 
 
 def for_samples(scalarization: nn.Module, samples: slice) -> nn.Module:
@@ -61,36 +104,35 @@ def accumulate(
     levels: Tensor,
     Y: Tensor,
     weights: Tensor | None,
-    num_samples: int,
-    factor: float,
-    width: float,
+    one: Sum,
     value: Tensor,
     gradients: list[Tensor],
 ) -> None:
-    """As `improvement.accumulate`. `gradients` holds those of `Y` and `weights`, or is empty.
+    """As the kernel. `gradients` holds those of `Y` and `weights`, or is empty.
 
     Each chunk is differentiated at once, so that no graph outlives it.
     """
     _, b, q, M = Y.shape
-    for samples, items in _chunks(num_samples, b, q * levels.shape[-1] * M, Y.device):
+    for samples, items in _chunks(one.num_samples, b, q * levels.shape[-1] * M, Y.device):
         part = for_samples(scalarization, samples)
         inputs = [
             tensor[samples, items].detach().requires_grad_(bool(gradients))
             for tensor in ([Y] if weights is None else [Y, weights])
         ]
         with torch.set_grad_enabled(bool(gradients)):
-            new = level(part, inputs[0].permute(1, 2, 0, 3))  # b x q x H x J
-            if width > 0:
+            points, bar = inputs[0].permute(1, 2, 0, 3), levels[samples]  # terms are b x q x H x J
+            if one.is_tail:
                 # 1 / (1 + (distance to the envelope / width)^2)
-                terms = (1 + ((levels[samples] - new).relu() / width).square()).reciprocal()
+                terms = (1 + ((bar - level(part, points)).relu() / one.width).square()).reciprocal()
             else:
                 # max(0, s_j(y) - S_j(baseline))
-                terms = (score(part, new) - score(part, levels[samples])).relu()
+                new = rounded_level(part, points, bar, one.width)
+                terms = (score(part, new) - score(part, bar)).relu()
             if weights is not None:
                 terms = terms * inputs[1].permute(1, 2, 0).unsqueeze(-1)
-            if width == 0 and q > 1:
+            if not one.is_tail and q > 1:
                 terms = terms.max(1, keepdim=True).values
-            sums = factor * terms.sum((1, 2, 3))
+            sums = one.factor * terms.sum((1, 2, 3))
             steps = torch.autograd.grad(sums.sum(), inputs) if gradients else ()
         value[items] += sums.detach()
         for gradient, step in zip(gradients, steps, strict=True):

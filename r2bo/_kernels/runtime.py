@@ -8,7 +8,10 @@ import numba
 import torch
 
 # Starting a thread costs about as much as this many multiplications in a kernel.
-_WORK_PER_THREAD = 4_000_000
+_WORK_PER_THREAD = 8_000_000
+
+# For the parts of a kernel. They allocate nothing, so they need no reference counting.
+inline = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, _nrt=False)
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:

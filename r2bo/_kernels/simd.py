@@ -97,14 +97,14 @@ def where_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def any_greater(_: Any, a: Any, b: Any) -> Any:
-    """Whether a > b in any lane."""
+def greater_bits(_: Any, a: Any, b: Any) -> Any:
+    """Return an integer with a bit set for each lane where a > b."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        return builder.zext(bits, context.get_value_type(types.intp))
 
-    return types.boolean(_vector, _vector), emit
+    return types.intp(_vector, _vector), emit
 
 
 @intrinsic

@@ -46,6 +46,7 @@ class GeneralPosterior(DoubleModule):
     """
 
     fixed: Tensor
+    fused = False
 
     def __init__(self, model: Any, normals: Normals, like: Tensor) -> None:
         super().__init__()

@@ -1,10 +1,8 @@
 """The tuned path: samples from cached matrices, with no call to `model.posterior`."""
 
-import functools
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
@@ -14,12 +12,8 @@ from r2bo._posterior.conditioned import ConditionedGP
 from r2bo._posterior.normals import Normals
 from r2bo._posterior.priors import StationaryPrior
 
-
-@functools.cache
-def _compiled() -> Any:
-    from r2bo._kernels import posterior
-
-    return posterior
+if TYPE_CHECKING:
+    from r2bo._kernels.posterior import FusedSampler
 
 
 class TunedPosterior(DoubleModule):
@@ -50,40 +44,40 @@ class TunedPosterior(DoubleModule):
         fields = {"groups": nn.ModuleList(groups), "num_fixed": self.num_fixed + len(X)}
         return replace(self, **fields, _arrays=None), torch.cat(samples, -1)
 
+    @property
+    def fused(self) -> bool:
+        return self._fusable and self.normals.table.is_cpu
+
     def sample(self, X: Tensor) -> Tensor:
         """Return `H x b x q x outputs` samples at `b x q x D` points, given the fixed ones."""
         X = X.double()
-        if not (self._fusable and X.shape[1] == 1 and X.is_cpu):
+        if not (self.fused and X.shape[1] == 1):
             return torch.cat([g.sample(X, z) for g, z in self._with_draws(X.shape[1])], -1)
-        if self._arrays is None:
-            arguments, column = [], 0
-            for group, z in self._with_draws(1):
-                arguments.append((*group.kernel_arguments(z), column, group.members))
-                column += group.outputs
-            self._arrays = arguments, self.normals.num_samples, column
-        return _Samples.apply(X, *self._arrays)
+        return _Samples.apply(X, self.arrays(), X.requires_grad)
 
     def variances(self, X: Tensor) -> Tensor:
         """Return `b x q x outputs` variances, each given the fixed points and those before it."""
         return torch.cat([group.variances(X.double()) for group in self.groups], -1)
 
+    def arrays(self) -> "FusedSampler":
+        if self._arrays is None:
+            from r2bo._kernels.posterior import FusedSampler
+
+            arguments, column = [], 0
+            for group, z in self._with_draws(1):
+                arguments.append((*group.kernel_arguments(z), column, group.members))
+                column += group.outputs
+            self._arrays = FusedSampler(arguments, self.normals.num_samples, column)
+        return self._arrays
+
 
 class _Samples(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, X: Tensor, arguments: list[tuple[Any, ...]], H: int, outputs: int
-    ) -> Tensor:
-        points = np.array(X.detach().numpy()[:, 0], order="C")
-        out = np.empty((H, len(points), 1, outputs))
-        saved = [_compiled().forward(points, *group, out) for group in arguments]
-        ctx.state = points, arguments, saved
-        return torch.from_numpy(out)
+    def forward(ctx: Any, X: Tensor, sampler: "FusedSampler", keep: bool) -> Tensor:
+        samples, ctx.pull_back = sampler.sample(X.detach().numpy()[:, 0], keep)
+        return torch.from_numpy(samples)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        points, arguments, saved = ctx.state
-        grad_out, grad_X = np.ascontiguousarray(outer.numpy()), np.zeros(points.shape)
-        for (_, frame, features, _, *rest), kept in zip(arguments, saved, strict=True):
-            _compiled().backward(points, frame, features, *rest, *kept, grad_out, grad_X)
-        return torch.from_numpy(grad_X[:, None]), None, None, None
+        return torch.from_numpy(ctx.pull_back(outer.numpy())[:, None]), None, None

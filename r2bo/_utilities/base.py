@@ -106,8 +106,8 @@ class R2Utility(nn.Module):
         _checks.finite("Y", Y)
         return Y
 
-    def _check_widths(self, M: int | None = None) -> None:
-        """Check that all points, weights and bounds have M objectives, or agree among them."""
+    def _check_widths(self, M: int | None = None) -> int | None:
+        """Check that all points, weights and bounds have M objectives, or agree. Return M."""
         for name, value in self.named_buffers():
             if name.rpartition(".")[2] in (
                 *POINT_NAMES,
@@ -118,6 +118,7 @@ class R2Utility(nn.Module):
             ):
                 M = value.shape[-1] if M is None else M
                 _checks.width(name, value, M)
+        return M
 
     def _frame(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `M` offsets and scales that normalize the objectives."""

@@ -1,0 +1,192 @@
+"""How good the points are: the default against the paper's results, and r2bo against its peers."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import loops, report
+from benchmarks.runner import Result, Run, add_options, complete
+from r2bo.plots import plot_progress
+
+# Mean hypervolume at 100 evaluations: the paper's EUI, its best variant, and r2bo's target.
+TARGETS = {
+    "rocket": (0.908, 0.919, 0.935),
+    "vehicle": (0.869, 0.874, 0.879),
+    "bulk": (1.105, 1.147, 1.175),
+    "car": (0.962, 0.979, 1.045),
+    "gmm_2": (0.922, 1.094, 1.094),
+    "gmm_3": (0.799, 1.131, 1.131),
+    "gmm_4": (0.711, 1.203, 1.203),
+    "dtlz2_8_2": (0.981, 1.010, 1.010),
+}
+# The problem, the noise as a share of each range, the evaluations, and the peer.
+MATCHES = [
+    ("dtlz2_5_2", 0.0, 40, "qLogNEHVI"),
+    ("branincurrin", 0.0, 30, "qLogNEHVI"),
+    ("branincurrin", 0.05, 30, "qLogNEHVI"),
+    ("rocket", 0.0, 20, "qLogNEHVI"),
+    ("rocket", 0.05, 20, "qLogNEHVI"),
+    ("car", 0.0, 30, "qLogNParEGO"),
+    ("dtlz2_9_6", 0.0, 40, "qLogNParEGO"),
+    ("dtlz2_13_10", 0.0, 30, "qLogNParEGO"),
+]
+Groups = dict[Any, dict[str, list[Run]]]
+
+
+def plan(options: argparse.Namespace) -> dict[str, Groups]:
+    def runs(
+        function: Callable[..., Result], problem: str, iterations: int, **settings: Any
+    ) -> list[Run]:
+        pairs = tuple(sorted(settings.items()))
+        return [
+            Run(function, problem, seed, 1 if options.tiny else iterations, pairs)
+            for seed in range(options.seeds)
+        ]
+
+    peers: Groups = {}
+    for problem, noise, count, peer in MATCHES:
+        group = {
+            label: runs(loops.swapped, problem, count, method=method, noise=noise)
+            for label, method in (("r2bo", "hypervolume"), (peer, peer))
+        }
+        peers[problem, "hypervolume", noise] = group | (
+            {} if noise else {"r2bo.optimize": runs(loops.default, problem, count)}
+        )
+    problem, _, count, peer = MATCHES[0]
+    return {
+        "default": {
+            (name, "hypervolume", 0.0): {
+                "r2bo.optimize": runs(loops.default, name, 100),
+                "Sobol": runs(loops.sobol, name, 100),
+            }
+            for name in TARGETS
+        },
+        "peers": peers,
+        "preferences": {
+            (problem, metric, 0.0): {
+                "r2bo": runs(loops.swapped, problem, count, method=metric, noise=0.0),
+                peer: runs(loops.swapped, problem, count, method=peer, noise=0.0),
+                "r2bo.optimize": runs(loops.default, problem, count, utility=metric),
+            }
+            for metric in ("igd_plus", "d1")
+        },
+    }
+
+
+def draw(part: str, groups: Groups, results: dict[Run, Result], folder: Path) -> list[list[Any]]:
+    """Plot quality against evaluations and against time. Return the table's rows."""
+    columns = min(4, len(groups))
+    axes, rows = report.panels(2 * -(-len(groups) // columns), columns), []
+    for index, ((problem, metric, noise), methods) in enumerate(groups.items()):
+        block, column = divmod(index, columns)
+        by_count, by_time = axes[2 * block : 2 * block + 2, column]
+        finals, totals = {}, {}
+        best = (
+            report.best_known(problem, metric, [results[next(iter(methods.values()))[0]]["Y"]])
+            if part == "preferences"
+            else None
+        )
+        for label, runs in methods.items():
+            values = np.array([report.trace(problem, metric, results[run]["Y"]) for run in runs])
+            seconds = np.median([results[run]["seconds"] for run in runs], axis=0)
+            count, color = (
+                runs[0].iterations,
+                {"r2bo": "C0", "r2bo.optimize": "C2", "Sobol": "k"}.get(label, "C3"),
+            )
+            plot_progress(values, best=best, label=label, ax=by_count, color=color)
+            if label != "Sobol":
+                plot_progress(
+                    values[:, -count:], best=best, x=seconds[-count:], ax=by_time, color=color
+                )
+            finals[label], totals[label] = (
+                values[:, -1] if best is None else best - values[:, -1],
+                seconds[-1],
+            )
+        by_count.set_title(f"{problem}: {metric}" + (f", {noise:.0%} noise" if noise else ""))
+        by_time.set(xlabel="seconds on one core", xscale="log")
+        (ours, mine), (other, theirs) = list(finals.items())[:2]
+        if part == "default":
+            target = TARGETS[problem]
+            verdict = "met" if mine.mean() >= target[2] else "**missed**"
+            rows.append(
+                [
+                    problem,
+                    *(f"{value:.3f}" for value in target),
+                    report.spread(mine, 4),
+                    verdict,
+                    f"{totals[ours]:.0f}",
+                ]
+            )
+        else:
+            digits = 3 if best is None else 4
+            loop = (
+                report.spread(finals["r2bo.optimize"], digits) if "r2bo.optimize" in finals else ""
+            )
+            ratio = f"{mine.mean() / theirs.mean():.3f}" if theirs.mean() else ""
+            case = f"{noise:.0%}" if best is None else metric
+            rows.append(
+                [
+                    problem,
+                    case,
+                    count,
+                    report.spread(mine, digits),
+                    other,
+                    report.spread(theirs, digits),
+                    ratio,
+                    f"{totals[ours]:.0f} / {totals[other]:.0f}",
+                    loop,
+                ]
+            )
+    report.save(axes, folder / f"quality_{part}.png")
+    return rows
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_options(parser, "quality")
+    options = parser.parse_args(arguments)
+    parts = plan(options)
+    runs = [
+        run
+        for groups in parts.values()
+        for methods in groups.values()
+        for group in methods.values()
+        for run in group
+    ]
+    results = complete(runs, options.runs, options.workers, options.scheduler)
+    versus = [
+        "evaluations",
+        "r2bo",
+        "peer",
+        "peer's value",
+        "ratio",
+        "seconds, r2bo / peer",
+        "r2bo.optimize",
+    ]
+    headers = {
+        "default": (
+            "The default, after 100 evaluations: hypervolume",
+            ["problem", "paper's EUI", "paper's best", "target", "r2bo.optimize", "", "seconds"],
+        ),
+        "peers": (
+            "The same loop with only the class swapped: hypervolume",
+            ["problem", "noise", *versus],
+        ),
+        "preferences": (
+            "Half the front as targets: regret, where lower is better",
+            ["problem", "utility", *versus],
+        ),
+    }
+    sections = [
+        f"## {title}\n\n{report.table(header, draw(part, parts[part], results, options.out))}\n\n![{part}](quality_{part}.png)"
+        for part, (title, header) in headers.items()
+    ]
+    note = f"Mean ± standard deviation over {options.seeds} seeds. Bands are two standard deviations. Seconds are those of one core, for a whole run."
+    report.write_page(options.out, "quality", "Quality", "cpu", note, *sections)
+
+
+if __name__ == "__main__":
+    main()

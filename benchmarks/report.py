@@ -1,0 +1,98 @@
+"""Tables, plots and the description of the machine."""
+
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import pyplot as plt
+from torch import Tensor
+
+import r2bo
+from benchmarks.problems import dtlz2_front, get_problem, utility_of
+from r2bo._modules import replace
+
+
+def hardware(device: str = "cpu") -> str:
+    name, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if info.exists():
+        names = [
+            line.split(":")[1].strip()
+            for line in info.read_text().splitlines()
+            if "model name" in line
+        ]
+        name = names[0] if names else name
+    gpu = f", {torch.cuda.get_device_name(device)}" if device.startswith("cuda") else ""
+    versions = ", ".join(
+        f"{package} {version(package)}" for package in ("torch", "botorch", "numba")
+    )
+    return f"{name}, {os.cpu_count()} cores{gpu}; {versions}"
+
+
+def table(header: list[str], rows: list[list[Any]]) -> str:
+    return "\n".join(
+        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
+    )
+
+
+def write_page(folder: Path, name: str, title: str, device: str, *sections: str) -> None:
+    text = (
+        "\n\n".join(
+            [
+                f"# {title}",
+                f"Written by `python -m benchmarks.{name}` on {hardware(device)}.",
+                *sections,
+            ]
+        )
+        + "\n"
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{name}.md").write_text(text, encoding="utf-8")
+    print(text)
+
+
+def spread(values: Any, digits: int = 3) -> str:
+    """Return the mean and the standard deviation."""
+    deviation = np.std(values, ddof=1) if len(values) > 1 else 0.0
+    return f"{np.mean(values):.{digits}f} ± {deviation:.{digits}f}"
+
+
+def trace(name: str, metric: str, Y: Any) -> np.ndarray:
+    """Return a metric after each evaluation: exact, or past six objectives from 2^15 directions."""
+    values, utility = torch.as_tensor(Y, dtype=torch.double), utility_of(name, metric)
+    if metric == "hypervolume" and values.shape[1] <= 6:
+        return np.array([utility.exact(values[:n]).item() for n in range(1, len(values) + 1)])
+    return running_utility(replace(utility, num_samples=2**15, _seed=0), values)
+
+
+def running_utility(utility: r2bo.R2Utility, Y: Tensor) -> np.ndarray:
+    scalarization = utility._scalarization(Y)
+    scores = torch.stack([scalarization(y) for y in utility._normalize(Y)])
+    return scores.cummax(0).values.mean(-1).numpy()
+
+
+def best_known(name: str, metric: str, results: list[Any]) -> float:
+    """Return the utility of everything that any run found, and of the true front where it is known."""
+    Y = torch.cat([torch.tensor(one, dtype=torch.double) for one in results])
+    if name.startswith("dtlz2") and get_problem(name).M == 2:
+        Y = dtlz2_front(0, 1, 2001)
+    utility, front = utility_of(name, metric), Y[r2bo.pareto.is_pareto_optimal(Y)]
+    if metric == "hypervolume":
+        return utility.exact(front).item()
+    return replace(utility, num_samples=2**15, _seed=0)(front).item()
+
+
+def panels(rows: int, columns: int) -> np.ndarray:
+    return plt.subplots(
+        rows, columns, figsize=(3.9 * columns, 3.1 * rows), squeeze=False, layout="constrained"
+    )[1]
+
+
+def save(axes: np.ndarray, path: Path) -> None:
+    figure = axes.flat[0].figure
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=80)
+    plt.close(figure)

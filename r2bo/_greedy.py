@@ -1,0 +1,161 @@
+"""Greedy selection from a finite set of objective vectors."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from r2bo import _checks
+from r2bo._checks import ArrayLike
+from r2bo._kernels.envelope import Envelope
+from r2bo._modules import replace
+from r2bo._random import child_seed, resolve_seed
+from r2bo._utilities import HypervolumeUtility, R2Utility, StandardR2Utility
+from r2bo._utilities.base import CHUNK, SampledUtility, is_monotone, spans
+from r2bo.pareto import is_pareto_optimal
+
+_MAX_PAIRS = 2**36  # points x parameters
+_MAX_TIE_BREAK = 20_000  # the most points among which the non-dominated ones are looked for
+
+
+@torch.no_grad()
+def greedy_select(
+    Y: ArrayLike,
+    k: int,
+    utility: R2Utility | None = None,
+    *,
+    exact: bool = False,
+    resample: bool = False,
+    lazy: bool = True,
+    seed: int | None = None,
+) -> Tensor:
+    """Return the indices of the k rows of `Y` that best represent it, in the order picked.
+
+    Each pick is the row that raises the utility most. Rows are never picked twice.
+
+    Args:
+        Y: `n x M` objective values, to be maximized.
+        k: How many rows to pick.
+        utility: The default is the hypervolume. Missing parts are inferred from `Y`.
+        exact: Use `utility.exact` instead of the estimate from J parameters.
+        resample: Draw new parameters for each pick. With J=1 this is random scalarization.
+        lazy: Skip rows whose earlier gain is already beaten. That gives the same picks, since gains
+            only shrink. It is not valid with `resample`, and is then left off.
+        seed: Fixes the parameters, if they are redrawn or the utility is inferred.
+
+    >>> Y = [[4.0, 1.0], [3.0, 3.0], [2.9, 2.9], [1.0, 5.0]]
+    >>> greedy_select(Y, 2, HypervolumeUtility([0.0, 0.0]), exact=True)
+    tensor([1, 3])
+    """
+    values = _checks.tensor("Y", Y, "n x M", 2).double()
+    _checks.limit("the number of objectives", values.shape[1], _checks.MAX_OBJECTIVES)
+    k = _checks.integer("k", k, low=0, high=len(values))
+    if not isinstance(utility, R2Utility | None):
+        raise TypeError(f"utility must be an R2Utility or None, got {utility!r}")
+    if exact and resample:
+        raise ValueError("resample must be False if exact is True, as nothing is sampled, got True")
+    seed = resolve_seed(seed) if seed is not None or utility is None or resample else None
+    utility = _completed(utility or HypervolumeUtility(seed=seed), values, seed)
+    _checks.limit(
+        "the number of rows times parameters",
+        len(values) * utility._num_parameters(values),
+        _MAX_PAIRS,
+    )
+    sampled = isinstance(utility, SampledUtility) and not isinstance(
+        getattr(utility, "weights", None), Tensor
+    )
+    redrawn = resample and sampled
+
+    picks: list[int] = []
+    ceilings = values.new_full((len(values),), torch.inf)  # no gain exceeds these
+    envelope = None
+    for round_ in range(k):
+        if redrawn:
+            assert seed is not None
+            utility, envelope = replace(utility, _seed=child_seed(seed, round_)), None
+        if exact and sampled:
+            gains = _exact_gains(utility, values, picks)
+        else:
+            envelope = (
+                _empty(utility, values).raised(values[None, picks])
+                if envelope is None
+                else envelope.raised(values[None, picks[-1:]])
+            )
+            gains = _sampled_gains(envelope, values, first=not picks)
+        # The first round scores single rows, and a score bounds later gains only if U(empty) = 0.
+        if not lazy or redrawn or (round_ == 1 and not isinstance(utility, HypervolumeUtility)):
+            ceilings.fill_(torch.inf)
+        ceilings[picks] = -torch.inf
+        pick = _best(gains, ceilings, 1 if exact and sampled else 64)
+        if ceilings[pick] == 0 and len(values) <= _MAX_TIE_BREAK:
+            pick = _least_dominated(values, ceilings, pick)
+        picks.append(pick)
+    return torch.tensor(picks, dtype=torch.long, device=values.device)
+
+
+def _completed(utility: R2Utility, Y: Tensor, seed: int | None) -> R2Utility:
+    """Infer what is missing. A fully given utility keeps the estimate that calling it gives."""
+    utility._check_widths(Y.shape[1])
+    if (
+        isinstance(utility, HypervolumeUtility)
+        and utility.ref_point is not None
+        and not utility.ref_point.isnan().any()
+    ):
+        if utility.bounds is not None or not utility._is_lopsided(Y, 10):
+            return utility
+    own = utility._seed if isinstance(utility, HypervolumeUtility | StandardR2Utility) else 0
+    given = isinstance(utility, StandardR2Utility) and utility.ideal_point is not None
+    return utility._resolved(Y, spans(Y), own if seed is None or given else seed)
+
+
+def _empty(utility: R2Utility, Y: Tensor) -> Envelope:
+    extremes = torch.stack([Y.amin(0), Y.amax(0)])
+    return Envelope(utility._scalarization(Y), *utility._frame(Y), 1, extremes)
+
+
+def _sampled_gains(envelope: Envelope, Y: Tensor, first: bool) -> Callable[[Tensor], Tensor]:
+    def gains(rows: Tensor) -> Tensor:
+        # The empty envelope lies at the worst corner, which only a monotone score cannot go below.
+        if not first or is_monotone(envelope.scalarization):
+            return envelope(Y[None, rows, None])
+        parts = envelope._normalize(Y[rows]).split(
+            max(1, CHUNK // (envelope.levels.numel() * Y.shape[1]))
+        )
+        return torch.cat([envelope.scalarization(part).mean(-1) for part in parts])
+
+    return gains
+
+
+def _exact_gains(utility: R2Utility, Y: Tensor, picks: list[int]) -> Callable[[Tensor], Tensor]:
+    def gains(rows: Tensor) -> Tensor:
+        return (
+            utility.exact(torch.cat([Y[picks].expand(len(rows), -1, -1), Y[rows, None]], 1)) - base
+        )
+
+    base = utility.exact(Y[picks]) if picks else 0.0
+    return gains
+
+
+def _best(gains: Callable[[Tensor], Tensor], ceilings: Tensor, step: int) -> int:
+    """Return the first row with the largest gain, and lower `ceilings` to the gains computed."""
+    order = ceilings.argsort(descending=True, stable=True)[: int((~ceilings.isneginf()).sum())]
+    done, best = 0, -torch.inf
+    while (
+        done < len(order)
+        and ceilings[order[done]] >= best
+        and (done == 0 or ceilings[order[done]] != 0)
+    ):
+        rows = order[done : done + step]
+        ceilings[rows] = gains(rows)
+        best = max(best, ceilings[rows].max().item())
+        done, step = done + len(rows), min(2 * step, 4096)
+    return int(ceilings.argmax())
+
+
+def _least_dominated(Y: Tensor, ceilings: Tensor, pick: int) -> int:
+    """Where no row gains, prefer one that no other row dominates, and that is no copy of a pick."""
+    picked = ceilings.isneginf()
+    fresh = (ceilings == 0) & is_pareto_optimal(Y)
+    for row in Y[picked]:
+        fresh &= (row != Y).any(-1)
+    return int(fresh.int().argmax()) if fresh.any() else pick

@@ -1,0 +1,112 @@
+"""One round of the loop: fit, build the acquisition function, and search."""
+
+import contextlib
+import functools
+from typing import Any
+
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from r2bo._acquisition import qLogAdjustedExpectedUtilityImprovement
+from r2bo._loop import aims
+from r2bo._loop.search import SPREAD, Grid, maximize, raw_samples
+from r2bo._loop.surrogate import Starts, fit_surrogate
+from r2bo._loop.survey import survey_point
+from r2bo._posterior import TunedPosterior
+from r2bo._random import child_seed
+from r2bo._utilities import R2Utility
+from r2bo.pareto import is_pareto_optimal
+
+_EXPLOIT_EVERY = 3  # one pick in this many is never spent on exploring
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """At these sizes BLAS threads only spin, against torch's and the kernel's."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def can_model(Y: Tensor) -> bool:
+    return len(Y) > 0 and bool(((~Y.isnan()).sum(0) >= 2).all())
+
+
+def best_rows(Y: Tensor, M: int) -> Tensor:
+    """Return which rows are complete, feasible and not dominated by another such row."""
+    valid = ~Y.isnan().any(-1) & (Y[:, M:] <= 0).all(-1)
+    result = valid.clone()
+    result[valid] = is_pareto_optimal(Y[valid, :M])
+    return result
+
+
+def suggest(
+    X: Tensor,
+    Y: Tensor,
+    M: int,
+    pending: Tensor,
+    q: int,
+    *,
+    utility: R2Utility | None,
+    weight: float | None,
+    starts: Starts,
+    round_: int,
+    seed: int,
+    grid: Grid | None = None,
+) -> tuple[Tensor, Starts]:
+    """Return `q x D` points of the unit cube, and the hyperparameters to start from next time.
+
+    Args:
+        X: `n x D` evaluated points of the unit cube.
+        Y: `n x outputs`: M maximized objectives, then constraints. NaN is missing.
+        weight: That of the variance adjustment, or `None` for the default exploration.
+    """
+    seed = child_seed(seed, round_)
+    front = best_rows(Y, M)
+    anchors = (X[front] if front.any() else X).clamp(0, 1)
+    failed = Y.isnan().all(-1)
+    if failed.any():  # failure is one more constraint, so that a failing region is learned
+        Y = torch.cat([Y, torch.where(failed, 1.0, -1.0).to(Y)[:, None]], -1)
+    ceiling = None
+    if utility is None:
+        utility, ceiling = (
+            aims.default_utility(Y[:, :M], round_, seed),
+            aims.ceilings(Y[:, :M], round_),
+        )
+    with one_blas_thread(), torch.no_grad():
+        model, starts = fit_surrogate(X, Y, starts, round_)
+        if (
+            failed.any()
+        ):  # far from the data, success is likelier than not, however many runs failed
+            model.models[-1].mean_module.raw_constant.clamp_(max=-0.5)
+        keywords = aims.outcome_keywords(Y, M, ceiling)
+        acqf = qLogAdjustedExpectedUtilityImprovement(
+            model, X[~failed], utility, weight=weight or 0.0, seed=seed, **keywords
+        )
+        # A failed point counts as pending, so that it is not tried again even if it looks feasible.
+        fixed = torch.cat([X[failed], pending])
+        surveying = weight is None
+        for index in range(q):
+            acqf.set_X_pending(fixed)
+            raw = raw_samples(anchors, child_seed(seed, 2, index), grid)
+            point = None
+            if surveying and (round_ + index) % _EXPLOIT_EVERY != 1:
+                point = _survey(acqf, raw[:SPREAD], aims.ranges(Y[:, :M]))
+                surveying = point is not None
+            fixed = torch.cat([fixed, maximize(acqf, raw, grid) if point is None else point])
+    return fixed[-q:], starts
+
+
+def _survey(
+    acqf: qLogAdjustedExpectedUtilityImprovement, points: Tensor, spans: Tensor
+) -> Tensor | None:
+    posterior, pending = acqf._prior, acqf.X_pending
+    if not isinstance(posterior, TunedPosterior):
+        return None
+    if pending is not None and len(pending):
+        posterior = posterior.conditioned(pending)[0]
+    noise = torch.cat([part.likelihood.noise for part in acqf.model.models])
+    return survey_point(posterior, points, spans, noise)

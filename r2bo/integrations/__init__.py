@@ -1,0 +1,1 @@
+"""r2bo inside other tools. Each module needs the extra of the same name."""

@@ -1,0 +1,123 @@
+"""r2bo as a generation strategy for Ax. Import this module before loading a saved experiment."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.acquisition.input_constructors import acqf_input_constructor
+from botorch.models.model import Model
+from torch import Tensor
+
+from r2bo._acquisition import qLogExpectedUtilityImprovement
+from r2bo._modules import replace
+from r2bo._utilities import HypervolumeUtility, R2Utility
+from r2bo._utilities.specs import from_spec, to_spec
+
+try:
+    from ax.adapter.registry import MBM_X_trans
+    from ax.adapter.transforms.derelativize import Derelativize
+    from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
+    from ax.api.utils.structs import GenerationStrategyDispatchStruct
+    from ax.generation_strategy.generation_strategy import GenerationStrategy
+    from ax.generators.torch.botorch_modular.acquisition import Acquisition
+    from ax.storage.botorch_modular_registry import (
+        register_acquisition,
+        register_acquisition_function,
+    )
+except ImportError as error:
+    raise ImportError("r2bo.integrations.ax needs Ax: install r2bo's extra, [ax]") from error
+
+__all__ = ["generation_strategy"]
+
+
+def generation_strategy(
+    utility: R2Utility | None = None, *, num_initial: int | None = None, seed: int | None = None
+) -> GenerationStrategy:
+    """Return Ax's default strategy with `qLogExpectedUtilityImprovement`, for `Client.set_generation_strategy`.
+
+    Args:
+        utility: A built-in utility, with its points in the metrics' own units and signs, in the
+            order of the objective. The default is the hypervolume above the objective thresholds.
+        num_initial: The number of space-filling trials. The default is Ax's.
+        seed: Fixes those trials. Later ones draw from torch's global generator.
+    """
+    if not isinstance(utility, R2Utility | None):
+        raise TypeError(f"utility must be an R2Utility or None, got {utility!r}")
+    struct = GenerationStrategyDispatchStruct(
+        initialization_budget=num_initial, initialization_random_seed=seed
+    )
+    strategy = choose_generation_strategy(struct, botorch_acqf_class=qLogExpectedUtilityImprovement)
+    strategy.nodes_by_name["MBM"].generator_specs[0].generator_kwargs.update(
+        # Outcomes stay in the user's units, as the utility's points are. The GPs standardize inside.
+        transforms=[*MBM_X_trans, Derelativize],
+        acquisition_class=R2Acquisition,
+        botorch_acqf_options={"utility_json": json.dumps(to_spec(utility))},
+    )
+    return strategy
+
+
+class R2Acquisition(Acquisition):
+    """Passes on the thresholds as the user gave them. Saved experiments hold this class's name.
+
+    Ax would fill in missing ones from the current front, which hides the rest of it early on.
+    """
+
+    def __init__(
+        self, *, torch_opt_config: Any, botorch_acqf_options: Any = None, **keywords: Any
+    ) -> None:
+        if not torch_opt_config.is_moo:
+            raise ValueError(
+                "The objective must have two or more metrics for r2bo's strategy, got one"
+            )
+        options = {
+            **(botorch_acqf_options or {}),
+            "thresholds": torch_opt_config.objective_thresholds,
+        }
+        super().__init__(
+            torch_opt_config=torch_opt_config, botorch_acqf_options=options, **keywords
+        )
+
+
+@acqf_input_constructor(qLogExpectedUtilityImprovement)
+def _construct_inputs(
+    model: Model,
+    training_data: Any,
+    objective: Any,
+    X_baseline: Tensor | None = None,
+    X_pending: Tensor | None = None,
+    constraints: list[Callable[[Tensor], Tensor]] | None = None,
+    ref_point: Tensor | None = None,
+    thresholds: Tensor | None = None,
+    utility_json: str | None = None,
+) -> dict[str, Any]:
+    """Ax drops any argument that is not named here. Thresholds arrive signed for maximization."""
+    if X_baseline is None:  # no trial has all metrics and lies in the search space
+        datasets = training_data.values() if isinstance(training_data, dict) else [training_data]
+        X_baseline = torch.cat([dataset.X for dataset in datasets]).unique(dim=0)
+    if utility_json is None:  # the class was given to Ax directly
+        utility, thresholds = None, ref_point
+    else:
+        utility = from_spec(json.loads(utility_json))
+    if thresholds is not None and thresholds.isnan().all():
+        thresholds = None
+    utility = HypervolumeUtility() if utility is None else utility._flipped(objective.weights)
+    if isinstance(utility, HypervolumeUtility) and utility.ref_point is None:
+        utility = replace(utility, ref_point=thresholds)
+    inputs = {
+        "model": model,
+        "X_baseline": X_baseline,
+        "utility": utility,
+        "objective": objective,
+        "X_pending": X_pending,
+    }
+    if constraints:  # the temperatures follow each constraint's scale
+        with torch.no_grad():
+            samples = model.posterior(X_baseline).rsample(torch.Size([16]))
+        eta = torch.stack([1e-3 * constraint(samples).std() for constraint in constraints])
+        inputs |= {"constraints": constraints, "eta": eta.clamp_min(1e-30)}
+    return inputs
+
+
+register_acquisition(R2Acquisition)
+register_acquisition_function(qLogExpectedUtilityImprovement)

@@ -1,0 +1,127 @@
+import pytest
+import torch
+from botorch.acquisition.multi_objective import WeightedMCMultiOutputObjective
+from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
+
+import r2bo
+from tests.helpers import EUI, REF, LogEUI, best_point, data, gp, rand, sampler, tensor
+
+AEUI = r2bo.qAdjustedExpectedUtilityImprovement
+BOX = tensor([[-1.0, -2.0], [1.0, 2.0]])
+UTILITY = r2bo.HypervolumeUtility(REF, bounds=BOX)
+
+
+def bonus(model, X, points, adjusted=None, **options):
+    return AEUI(model, X, UTILITY, seed=0, **options, **(adjusted or {}))(points) - EUI(
+        model, X, UTILITY, seed=0, **options
+    )(points)
+
+
+@pytest.mark.parametrize("cache_root", [None, False])
+@pytest.mark.parametrize(
+    ("objective", "factors"),
+    [
+        (None, [1.0, 1.0]),
+        (WeightedMCMultiOutputObjective(tensor([-2.0, 0.5])), [2.0, 0.5]),
+        (GenericMCMultiOutputObjective(lambda Z, X=None: 3 * Z + 1), [3.0, 3.0]),
+    ],
+)
+def test_the_bonus_is_the_weighted_adjustment_from_the_posterior(
+    cache_root, objective, factors, device
+):
+    X, Y = data(device=device)
+    model, points = gp(X, Y), rand(5, 1, 2, device=device)
+    scale = (tensor(factors) / (BOX[1] - BOX[0])).to(device)
+    root = (model.posterior(points).variance * scale.square()).sum((1, 2)).sqrt()
+    options = {"cache_root": cache_root, "objective": objective}
+    torch.testing.assert_close(bonus(model, X, points, **options), root / 2)
+    chosen = {"adjustment": r2bo.VarianceAdjustment(a=0.1, b=3), "weight": 0.5}
+    torch.testing.assert_close(bonus(model, X, points, chosen, **options), 0.5 * (0.1 + 3 * root))
+
+
+@pytest.mark.parametrize("cache_root", [None, False])
+def test_copies_and_pending_points_earn_no_second_bonus(cache_root):
+    X, Y = data()
+    model, point = gp(X, Y), rand(1, 2)
+    once = bonus(model, X, point, cache_root=cache_root)
+    torch.testing.assert_close(
+        bonus(model, X, point.repeat(4, 1), cache_root=cache_root), once, rtol=1e-3, atol=0
+    )
+    assert bonus(model, X, point, cache_root=cache_root, X_pending=point) < 1e-3 * once
+
+
+def test_a_users_adjustment_and_the_log_form():
+    X, Y = data()
+    model, points, own = (
+        gp(X, Y),
+        rand(4, 2, 2),
+        {"adjustment": lambda X, variance: X[..., 0].sum(-1)},
+    )
+    torch.testing.assert_close(bonus(model, X, points, own), points[..., 0].sum(-1))
+    log = r2bo.qLogAdjustedExpectedUtilityImprovement(model, X, ref_point=REF, seed=0)
+    torch.testing.assert_close(
+        log(points).exp(), AEUI(model, X, ref_point=REF, seed=0)(points), rtol=1e-3, atol=0
+    )
+    with pytest.raises(ValueError, match="adjustment must return one value per batch"):
+        AEUI(model, X, adjustment=lambda X, variance: variance)(points)
+    with pytest.raises(ValueError, match="weight must be"):
+        AEUI(model, X, weight=-1)
+
+
+def test_the_threshold_schedule_explores_exactly_its_share():
+    for percent in range(101):
+        schedule = r2bo.ThresholdSchedule(percent / 100, 100)
+        assert [schedule(n) for n in range(1, 101)] == [1] * percent + [0] * (100 - percent)
+
+
+def test_the_randomized_schedule_is_bernoulli_and_repeats():
+    schedule = r2bo.RandomizedGreedySchedule(0.3)
+    weights = [schedule(n) for n in range(1, 2001)]
+    assert sum(weights) == pytest.approx(600, abs=70)
+    assert [schedule(n) for n in range(50, 0, -1)] == weights[49::-1]
+
+
+def test_schedules_refuse_bad_arguments():
+    for call in (
+        lambda: r2bo.ThresholdSchedule(1.1, 10),
+        lambda: r2bo.RandomizedGreedySchedule(-0.1),
+    ):
+        with pytest.raises(ValueError, match=r"p must be a finite number in \[0, 1\]"):
+            call()
+    with pytest.raises(ValueError, match="n must be at least 1"):
+        r2bo.ThresholdSchedule(0.5, 10)(0)
+
+
+def test_thompson_sampling_follows_one_sample():
+    X, Y = data(5)
+    model, point = gp(X, Y), tensor([[0.5, 0.5]])
+    draws = torch.cat(
+        [EUI(model, X, ref_point=REF, sampler=sampler(1, seed))(point) for seed in range(300)]
+    )
+    mean = EUI(model, X, ref_point=REF, sampler=sampler(2048))(point).item()
+    assert draws.std() > 0.2 * mean and draws.mean().item() == pytest.approx(
+        mean, abs=4 * draws.std() / 300**0.5
+    )
+
+
+def test_the_upper_confidence_bound_improves_on_the_optimistic_values():
+    X, Y = data()
+    model, point = gp(X, Y), tensor([[0.5, 0.5]])
+    posterior = model.posterior(torch.cat([X, point]))
+    upper, exact = (
+        posterior.mean + 2 * posterior.variance.sqrt(),
+        r2bo.HypervolumeUtility(REF).exact,
+    )
+    acqf = EUI(r2bo.UpperConfidenceBoundModel(model, beta=2), X, ref_point=REF)
+    assert acqf(point).item() == pytest.approx((exact(upper) - exact(upper[:-1])).item(), rel=0.01)
+
+
+@pytest.mark.parametrize("gamma", [0.0, 0.05])
+def test_random_scalarization_and_parego_use_one_new_weight_each_time(gamma):
+    X, Y = data(20)
+    model, utility = gp(X, Y), r2bo.StandardR2Utility(num_samples=1, gamma=gamma)
+    functions = [LogEUI(model, X, utility, shared_parameters=True) for _ in range(8)]
+    weights = torch.cat([acqf._envelope.scalarization.weights for acqf in functions])
+    picks = torch.cat([best_point(acqf) for acqf in functions])
+    assert weights.shape == (8, 2)
+    assert torch.corrcoef(torch.stack([weights[:, 1], picks.sum(-1)]))[0, 1] > 0.7

@@ -1,0 +1,218 @@
+import copy
+import pickle
+
+import pytest
+import torch
+from botorch.acquisition import MCAcquisitionFunction, qNoisyExpectedImprovement
+from botorch.acquisition.multi_objective import (
+    MultiObjectiveMCAcquisitionFunction,
+    qNoisyExpectedHypervolumeImprovement,
+)
+from botorch.models import GenericDeterministicModel
+from botorch.sampling import IIDNormalSampler, ListSampler
+
+import r2bo
+from tests.helpers import (
+    CLASSES,
+    EUI,
+    LOG,
+    REF,
+    LogEUI,
+    bowls,
+    data,
+    gp,
+    rand,
+    sampler,
+    tensor,
+    utilities,
+    value_and_gradient,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.NumericsWarning")
+
+
+@pytest.mark.parametrize("q", [1, 3])
+@pytest.mark.parametrize("M", [2, 3])
+def test_agrees_with_exact_hypervolume_improvement(M, q, device):
+    X, Y = data(8, M=M, device=device)
+    model, ref, points = (
+        gp(X, Y, train_Yvar=torch.full_like(Y, 1e-3)),
+        [-1.5] * M,
+        rand(6, q, 2, device=device),
+    )
+    exact = qNoisyExpectedHypervolumeImprovement(model, ref, X, sampler=sampler(1024))(points)
+    ours = EUI(model=model, ref_point=ref, X_baseline=X, sampler=sampler(4096))(points)
+    torch.testing.assert_close(ours, exact, rtol=0.05, atol=0.02 * exact.max().item())
+
+
+def test_one_objective_gives_noisy_expected_improvement():
+    X, Y = data(6, M=1)
+    model, points = gp(X, Y, train_Yvar=torch.full_like(Y, 1e-2)), rand(8, 2, 2)
+    exact = qNoisyExpectedImprovement(model, X, sampler=sampler(8192))(points)
+    for utility in (r2bo.HypervolumeUtility([-10.0]), r2bo.StandardR2Utility([1.0])):
+        ours = EUI(model, X, utility, sampler=sampler(8192))(points)
+        torch.testing.assert_close(ours, exact, rtol=0.05, atol=0.02 * exact.max().item())
+
+
+@pytest.mark.parametrize("name", utilities())
+def test_a_known_function_gives_the_difference_of_utilities(name):
+    utility, X, points = utilities()[name], rand(3, 2), rand(5, 2, 2)
+    acqf = EUI(GenericDeterministicModel(bowls, 2), X, utility, shared_parameters=True)
+    joint = bowls(torch.cat([X.expand(5, -1, -1), points], 1))
+    torch.testing.assert_close(acqf(points), acqf.utility(joint) - acqf.utility(bowls(X)))
+
+
+@pytest.mark.parametrize("kind", CLASSES)
+@pytest.mark.parametrize("q", [1, 2])
+def test_the_fused_torch_and_general_forms_agree(kind, q):
+    X, Y = data()
+    model, points, pending = gp(X, Y), rand(5, q, 2), rand(2, 2)
+    forms = [
+        kind(model, X, seed=1, X_pending=pending, prune_baseline=False, **options)
+        for options in ({}, {"fused": False}, {"cache_root": False})
+    ]
+    assert [form.path for form in forms] == ["tuned", "tuned", "general"]
+    for other in forms[1:]:
+        torch.testing.assert_close(
+            value_and_gradient(forms[0], points),
+            value_and_gradient(other, points),
+            rtol=1e-4,
+            atol=1e-6,
+        )
+
+
+@pytest.mark.parametrize("kind", CLASSES)
+@pytest.mark.parametrize("q", [1, 2])
+def test_gradients_match_finite_differences(kind, q):
+    X, Y = data()
+    assert torch.autograd.gradcheck(
+        kind(gp(X, Y), X, sampler=sampler(16)), rand(2, q, 2).requires_grad_(), eps=1e-7, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("name", ["hypervolume", "standard", "igd+", "d1"])
+def test_the_log_form_is_the_log(name):
+    X, Y = data(5)
+    plain, log = (
+        kind(gp(X, Y), X, utilities()[name], seed=0)(X.mean(0) + 0.2 * X[:, None])
+        for kind in (EUI, LogEUI)
+    )
+    torch.testing.assert_close(log.exp(), plain, rtol=2e-3, atol=1e-12)
+
+
+def test_a_users_scalarization_works_like_a_built_in_one():
+    X, Y = data()
+    weights, points = rand(9, 2), rand(6, 2, 2)
+    own = r2bo.R2Utility(lambda y: (weights * (y.unsqueeze(-2) - 0.1)).amin(-1))
+    built_in = r2bo.StandardR2Utility([0.1, 0.1], weights=weights)
+    torch.testing.assert_close(*(EUI(gp(X, Y), X, u, seed=0)(points) for u in (own, built_in)))
+
+
+def test_missing_points_are_inferred_and_the_given_utility_is_untouched():
+    X, Y = data()
+    utility = r2bo.HypervolumeUtility([-3.0, torch.nan])
+    inferred = LogEUI(gp(X, Y), X, utility).utility
+    assert inferred.ref_point[0] == -3 and inferred.ref_point[1] < Y[:, 1].min()
+    assert inferred.bounds is None and utility.ref_point[1].isnan()
+    inferred = LogEUI(gp(X, Y), X, r2bo.StandardR2Utility()).utility
+    assert (inferred.ideal_point > Y.amax(0)).all() and inferred.bounds.shape == (2, 2)
+
+
+def test_a_scale_dependent_utility_warns_of_lopsided_ranges():
+    X, Y = data()
+    with pytest.warns(UserWarning, match="hundredfold"):
+        LogEUI(gp(X, Y * tensor([1, 1e3])), X, r2bo.StandardR2Utility([0.0, 0.0]))
+
+
+def test_seeds_repeat_a_function():
+    X, Y = data()
+    model, points, values = gp(X, Y), rand(4, 1, 2), []
+    for seed in (1, 1, 2):
+        torch.manual_seed(seed)
+        values.append(LogEUI(model, X)(points))
+    assert torch.equal(values[0], values[1]) and not torch.equal(values[0], values[2])
+
+
+@pytest.mark.parametrize(
+    "given", [IIDNormalSampler(torch.Size([64, 64])), ListSampler(sampler(4096), sampler(4096))]
+)
+def test_botorchs_samplers_set_the_draws(given):
+    X, Y = data(5)
+    points = rand(4, 2, 2)
+    ours, expected = (
+        EUI(gp(X, Y), X, ref_point=REF, sampler=s)(points) for s in (given, sampler(4096))
+    )
+    torch.testing.assert_close(ours, expected, rtol=0.1, atol=2e-3)
+
+
+def test_the_peers_keywords_are_accepted():
+    X, Y = data(5)
+    model, pending, points = gp(X, Y), rand(2, 2), rand(4, 1, 2)
+    ignored = {"alpha": 0.1, "max_iep": 2, "tau_relu": 1e-6, "tau_max": 1e-2, "marginalize_dim": -3}
+    total = EUI(model, X, seed=0, X_pending=pending, incremental_nehvi=False, **ignored)(points)
+    torch.testing.assert_close(
+        total, EUI(model, X, seed=0)(torch.cat([pending.expand(4, -1, -1), points], 1))
+    )
+    assert LogEUI(model, X, scalarization_weights=tensor([0.3, 0.7])).utility.weights.tolist() == [
+        [0.3, 0.7]
+    ]
+
+
+@pytest.mark.parametrize("kind", CLASSES)
+@pytest.mark.parametrize("cache_root", [None, False])
+def test_shapes_copies_and_inputs(kind, cache_root):
+    X, Y = data()
+    points = rand(2, 3, 1, 2)
+    before = X.clone(), points.clone()
+    acqf = kind(gp(X, Y), X, cache_root=cache_root, X_pending=X[:1] / 2)
+    assert isinstance(acqf, MCAcquisitionFunction) and isinstance(
+        acqf, MultiObjectiveMCAcquisitionFunction
+    )
+    assert acqf._log == (kind in LOG)
+    values = acqf(points)
+    assert (
+        values.shape == (2, 3)
+        and acqf(points[0, 0]).shape == (1,)
+        and acqf(points[0, :0]).shape == (0,)
+    )
+    for other in (copy.deepcopy(acqf), pickle.loads(pickle.dumps(acqf))):
+        torch.testing.assert_close(other(points), values)
+    assert torch.equal(X, before[0]) and torch.equal(points, before[1])
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"ref_point": [0.0] * 3}, ValueError, "ref_point must have 2 entries"),
+        ({"ref_point": [0.0, torch.inf]}, ValueError, "ref_point must be finite"),
+        ({"ref_point": REF, "utility": r2bo.StandardR2Utility()}, ValueError, "at most one"),
+        ({"utility": torch.zeros(4, 2)}, TypeError, "positional order"),
+        ({"X_baseline": torch.zeros(4, 3)}, ValueError, "X_baseline must have 2 entries"),
+        ({"X_baseline": torch.zeros(0, 2)}, ValueError, "X_baseline must be non-empty"),
+        ({"X_baseline": torch.zeros(4, 2) / 0}, ValueError, "X_baseline must be finite"),
+        ({"X_baseline": torch.zeros(1, 2).expand(10**8, 2)}, ValueError, "size limit"),
+        ({"X_pending": torch.zeros(1, 3)}, ValueError, "X_pending must have 2 entries"),
+        ({"sampler": sampler(10**7)}, ValueError, "size limit"),
+        ({"utility": r2bo.HypervolumeUtility(num_samples=10**7)}, ValueError, "size limit"),
+        ({"constraints": [lambda Z: Z]}, ValueError, "one value per point"),
+        ({"constraints": [lambda Z: Z[..., 0]], "eta": 0.0}, ValueError, "eta must be"),
+        ({"objective": abs}, TypeError, "objective must be"),
+        ({"refpoint": REF}, TypeError, "unexpected keyword argument 'refpoint'"),
+    ],
+)
+def test_bad_arguments_are_named(options, error, message):
+    X, Y = data()
+    with pytest.raises(error, match=message):
+        LogEUI(gp(X, Y), **({"X_baseline": X} | options))
+
+
+def test_bad_candidates_are_named():
+    X, Y = data()
+    acqf = LogEUI(gp(X, Y), X)
+    for points, message in (
+        (rand(3, 1, 5), "q x 2"),
+        (rand(1, 2) / 0, "finite"),
+        (rand(1, 5000, 2), "size limit"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            acqf(points)

@@ -1,0 +1,48 @@
+import math
+
+import pytest
+import torch
+
+from r2bo import scalarizations as s
+from tests.helpers import rand, tensor
+
+W, IDEAL, Y = [[0.25, 0.75]], [4.0, 6.0], [1.0, 2.0]
+CASES = [
+    (s.LinearScalarization(W), 1.75),
+    (s.LpScalarization(W, IDEAL, p=2), -math.hypot(0.75, 3)),
+    (s.LpScalarization(W, IDEAL, p=math.inf), -3.0),
+    (s.ChebyshevScalarization(W, IDEAL), -3.0),
+    (s.AugmentedChebyshevScalarization(W, IDEAL, gamma=0.1), -3 + 0.175),
+    (s.HypervolumeScalarization([[0.6, 0.8]], [0.0, 0.0]), math.pi / 4 / 0.36),
+    (s.IGDScalarization([[4.0, -2.0]], q=2), -25.0),
+    (s.IGDPlusScalarization([[4.0, -2.0]]), -3.0),
+    (s.PBIScalarization([[1.0, 0.0]], IDEAL, penalty=5), -(3 + 5 * 4)),
+]
+
+
+@pytest.mark.parametrize(("scalarization", "expected"), CASES)
+def test_value_matches_the_formula_and_the_gradient_is_right(scalarization, expected, device):
+    assert scalarization(tensor(Y).to(device)).item() == pytest.approx(expected)
+    assert scalarization(torch.rand(3, 4, 2)).shape == (3, 4, 1)
+    assert torch.autograd.gradcheck(scalarization, rand(3, 2).requires_grad_())
+
+
+def test_gradient_is_finite_on_a_target():
+    y = tensor(IDEAL).requires_grad_()
+    s.IGDScalarization([IDEAL])(y).sum().backward()
+    assert y.grad.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: s.LinearScalarization([-1.0, 2.0]), "weights must be non-negative"),
+        (lambda: s.ChebyshevScalarization(W, [1.0, 2.0, 3.0]), "agree on J and M"),
+        (lambda: s.LpScalarization(W, IDEAL, p=0.5), "p must be"),
+        (lambda: s.HypervolumeScalarization([0.0, 1.0], IDEAL), "directions must be positive"),
+        (lambda: s.LinearScalarization(W)(torch.ones(3)), "Y must have 2 entries"),
+    ],
+)
+def test_bad_parameters_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
