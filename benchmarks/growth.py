@@ -1,4 +1,4 @@
-"""Time and memory at ten times the usual sizes, and on work that is too large for the exact peer."""
+"""Time and memory at ten times the usual sizes, and on work too large for the exact peer."""
 
 import argparse
 import statistics
@@ -31,7 +31,7 @@ HARD = {
 
 
 def grown(sizes: dict[str, int], repeats: int, device: str) -> Iterator[Any]:
-    """Time building the function plus a sequential batch, with 20 restarts from 1,024 raw samples."""
+    """Time building the function plus a sequential batch: 20 restarts, 1,024 raw samples."""
     M, D = sizes["M"], max(sizes["D"], sizes["M"] + 3)
     X, Y = (part.to(device) for part in observations(M, 0, sizes["n"], D))
     start = clock(device)
@@ -56,7 +56,7 @@ def grown(sizes: dict[str, int], repeats: int, device: str) -> Iterator[Any]:
 
 
 def hard(case: str, device: str) -> Iterator[float]:
-    """Time one case, compiling included: 40 observations, 4 restarts, 128 raw samples, maxiter 30."""
+    """Time one case: 40 observations, 4 restarts, 128 raw samples, maxiter 30."""
     torch.manual_seed(0)
     M = {"joint": 2, "ten": 10, "discrete": 3, "saas": 4, "greedy": 10}[case]
     X, Y = (part.to(device) for part in observations(M, 0, 40))
@@ -126,13 +126,16 @@ def main(arguments: list[str] | None = None) -> None:
         "Growth",
         options.device,
         "## Ten times the usual size",
-        f"Building the function plus a sequential batch, on DTLZ2: the median of {options.repeats}. M=30 needs D=33. Memory is the whole process's. The fit is the loop's, from cold.",
+        "Building the function plus a sequential batch, on DTLZ2: the median of "
+        f"{options.repeats}. M=30 needs D=33. Memory is the whole process's. The fit is the "
+        "loop's, from cold.",
         report.table(
             ["size", "seconds", "growth", "growth per point evaluated", "peak GB", "fit, seconds"],
             rows,
         ),
         "## Large jobs",
-        "With 40 observations, 4 restarts, 128 raw samples and at most 30 iterations. Loading or compiling the kernels is included.",
+        "With 40 observations, 4 restarts, 128 raw samples and at most 30 iterations. Loading or "
+        "compiling the kernels is included.",
         report.table(["work", "seconds", "peak GB"], cases),
     )
 

@@ -86,7 +86,10 @@ def peer(method: str, model: Any, X: Tensor, ref_point: Tensor) -> AcquisitionFu
 
 
 def swapped(name: str, seed: int, iterations: int, method: str, noise: float = 0.0) -> Result:
-    """One loop, model, reference point and optimizer for all. Only the acquisition class differs."""
+    """One loop, model, reference point and optimizer for all.
+
+    Only the acquisition class differs.
+    """
     ref_point = get_problem(name).point(-0.1)
     starts: Starts = {}
 

@@ -166,12 +166,14 @@ def main(arguments: list[str] | None = None) -> None:
         "paper",
         "The paper's experiments",
         "cpu",
-        f"Hypervolume after {options.iterations} evaluations: mean ± standard deviation, over {options.seeds} seeds here and 100 in the paper.",
+        f"Hypervolume after {options.iterations} evaluations: mean ± standard deviation, over "
+        f"{options.seeds} seeds here and 100 in the paper.",
         report.table(
             ["problem", "method", "here", "paper", "difference, in standard errors"],
             [rows[key] for key in sorted(rows)],
         ),
-        "Regret is measured from everything that the runs found, or from the true front on DTLZ2 and the sphere. Bands are two standard deviations.",
+        "Regret is measured from everything that the runs found, or from the true front on DTLZ2 "
+        "and the sphere. Bands are two standard deviations.",
         *(f"## {name}\n\n![{name}](paper_{name}.png)" for name in pictures),
     )
 

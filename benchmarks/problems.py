@@ -1,7 +1,7 @@
 """The test problems, with the units that the paper measures them in.
 
-The boxes are from the authors' runs (github.com/benmltu/scalarize). Objectives are negated and mapped
-to the unit box, where the reference point is -0.1 and the ideal point 1.1.
+The boxes are from the authors' runs (github.com/benmltu/scalarize). Objectives are negated and
+mapped to the unit box, where the reference point is -0.1 and the ideal point 1.1.
 """
 
 import functools
@@ -82,7 +82,10 @@ def dtlz2_front(start: float, end: float, count: int = 101) -> Tensor:
 
 @functools.cache
 def utility_of(name: str, metric: str) -> r2bo.R2Utility:
-    """Return one of the paper's four utilities for a problem. IGD+ and D1 each get half the front."""
+    """Return one of the paper's four utilities for a problem.
+
+    IGD+ and D1 each get half the front.
+    """
     problem = get_problem(name)
     if metric == "hypervolume":
         return problem.hypervolume()

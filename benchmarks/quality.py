@@ -181,10 +181,14 @@ def main(arguments: list[str] | None = None) -> None:
         ),
     }
     sections = [
-        f"## {title}\n\n{report.table(header, draw(part, parts[part], results, options.out))}\n\n![{part}](quality_{part}.png)"
+        f"## {title}\n\n{report.table(header, draw(part, parts[part], results, options.out))}"
+        f"\n\n![{part}](quality_{part}.png)"
         for part, (title, header) in headers.items()
     ]
-    note = f"Mean ± standard deviation over {options.seeds} seeds. Bands are two standard deviations. Seconds are those of one core, for a whole run."
+    note = (
+        f"Mean ± standard deviation over {options.seeds} seeds. Bands are two standard "
+        "deviations. Seconds are those of one core, for a whole run."
+    )
     report.write_page(options.out, "quality", "Quality", "cpu", note, *sections)
 
 

@@ -75,7 +75,7 @@ def running_utility(utility: r2bo.R2Utility, Y: Tensor) -> np.ndarray:
 
 
 def best_known(name: str, metric: str, results: list[Any]) -> float:
-    """Return the utility of everything that any run found, and of the true front where it is known."""
+    """Return the utility of all that any run found, or of the true front where it is known."""
     Y = torch.cat([torch.tensor(one, dtype=torch.double) for one in results])
     if name.startswith("dtlz2") and get_problem(name).M == 2:
         Y = dtlz2_front(0, 1, 2001)

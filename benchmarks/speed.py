@@ -87,12 +87,14 @@ def tables(outcomes: Table, options: argparse.Namespace) -> list[str]:
     quality = [pick_quality(outcomes, M, options.seeds) for M in options.objectives]
     return [
         "## Building the function plus `optimize_acqf`",
-        f"Medians over {options.seeds} data sets. In brackets, the time over that of r2bo's hypervolume.",
+        f"Medians over {options.seeds} data sets. In brackets, the time over that of r2bo's "
+        "hypervolume.",
         timings(OURS[:1] + PEERS + OURS[1:]),
         "## A whole step, with the model fit",
         timings(STEPS),
         "## How good the picks are",
-        "Expected hypervolume improvement, by one high-precision estimate, as a mean share of the best pick.",
+        "Expected hypervolume improvement, by one high-precision estimate, as a mean share of the "
+        "best pick.",
         report.table(
             header,
             [
@@ -135,7 +137,8 @@ def kernel_sections(options: argparse.Namespace) -> list[str]:
     cold, warm = workloads.compile_cost(**caps)
     return [
         "## The kernel",
-        "On one core, with value and gradient, and no direction skipped. The arithmetic limit is the rate of multiply-adds in a double-precision matrix product on that core.",
+        "On one core, with value and gradient, and no direction skipped. The arithmetic limit is "
+        "the rate of multiply-adds in a double-precision matrix product on that core.",
         report.table(
             [
                 "M",
@@ -146,7 +149,8 @@ def kernel_sections(options: argparse.Namespace) -> list[str]:
             ],
             rows,
         ),
-        f"A first suggestion takes {cold:.1f} s when the kernels must be compiled, and {warm:.1f} s in a new process once they are cached.",
+        f"A first suggestion takes {cold:.1f} s when the kernels must be compiled, and {warm:.1f} "
+        "s in a new process once they are cached.",
     ]
 
 

@@ -172,7 +172,7 @@ def compile_cost(seconds: float, gigabytes: float) -> list[float]:
 
 
 def kernel_profile(M: int, state: State) -> Iterator[Any]:
-    """Measure the kernel on one core against that core's matrix product, and its share of the work."""
+    """Measure the kernel on one core against a matrix product, and its share of the work."""
     from r2bo._kernels.fused import FusedEnvelope
 
     torch.set_num_threads(1)

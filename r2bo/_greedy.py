@@ -10,7 +10,7 @@ from r2bo._checks import ArrayLike
 from r2bo._kernels.envelope import Envelope
 from r2bo._modules import replace
 from r2bo._random import child_seed, resolve_seed
-from r2bo._utilities import HypervolumeUtility, R2Utility, StandardR2Utility
+from r2bo._utilities import HypervolumeUtility, R2Utility
 from r2bo._utilities.base import CHUNK, SampledUtility, is_monotone, spans
 from r2bo.pareto import is_pareto_optimal
 
@@ -47,7 +47,8 @@ def greedy_select(
     >>> greedy_select(Y, 2, HypervolumeUtility([0.0, 0.0]), exact=True)
     tensor([1, 3])
     """
-    values = _checks.tensor("Y", Y, "n x M", 2).double()
+    given = _checks.tensor("Y", Y, "n x M", 2)
+    values = given.double()
     _checks.limit("the number of objectives", values.shape[1], _checks.MAX_OBJECTIVES)
     k = _checks.integer("k", k, low=0, high=len(values))
     if not isinstance(utility, R2Utility | None):
@@ -58,7 +59,7 @@ def greedy_select(
     utility = _completed(utility or HypervolumeUtility(seed=seed), values, seed)
     _checks.limit(
         "the number of rows times parameters",
-        len(values) * utility._num_parameters(values),
+        len(values) * utility._num_parameters(given),
         _MAX_PAIRS,
     )
     sampled = isinstance(utility, SampledUtility) and not isinstance(
@@ -77,7 +78,7 @@ def greedy_select(
             gains = _exact_gains(utility, values, picks)
         else:
             envelope = (
-                _empty(utility, values).raised(values[None, picks])
+                _empty(utility, given).raised(values[None, picks])
                 if envelope is None
                 else envelope.raised(values[None, picks[-1:]])
             )
@@ -96,21 +97,19 @@ def greedy_select(
 def _completed(utility: R2Utility, Y: Tensor, seed: int | None) -> R2Utility:
     """Infer what is missing. A fully given utility keeps the estimate that calling it gives."""
     utility._check_widths(Y.shape[1])
-    if (
-        isinstance(utility, HypervolumeUtility)
-        and utility.ref_point is not None
-        and not utility.ref_point.isnan().any()
-    ):
-        if utility.bounds is not None or not utility._is_lopsided(Y, 10):
-            return utility
-    own = utility._seed if isinstance(utility, HypervolumeUtility | StandardR2Utility) else 0
-    given = isinstance(utility, StandardR2Utility) and utility.ideal_point is not None
-    return utility._resolved(Y, spans(Y), own if seed is None or given else seed)
+    if not isinstance(utility, SampledUtility):
+        return utility._resolved(Y, spans(Y), 0)
+    anchor = getattr(utility, utility._anchor_name)
+    given = anchor is not None and not anchor.isnan().any()
+    # Lopsided objectives without bounds would make the hypervolume's own estimate too poor to use.
+    if given and isinstance(utility, HypervolumeUtility) and not utility._is_lopsided(Y, 10):
+        return utility
+    return utility._resolved(Y, spans(Y), utility._seed if given or seed is None else seed)
 
 
 def _empty(utility: R2Utility, Y: Tensor) -> Envelope:
-    extremes = torch.stack([Y.amin(0), Y.amax(0)])
-    return Envelope(utility._scalarization(Y), *utility._frame(Y), 1, extremes)
+    extremes = torch.stack([Y.amin(0), Y.amax(0)]).double()
+    return Envelope(utility._for_doubles(Y), *utility._frame(extremes), 1, extremes)
 
 
 def _sampled_gains(envelope: Envelope, Y: Tensor, first: bool) -> Callable[[Tensor], Tensor]:

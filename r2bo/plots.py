@@ -1,4 +1,4 @@
-"""Pictures of fronts, runs and utilities. Each function takes axes, or makes them, and returns them."""
+"""Pictures of fronts, runs and utilities. Each plot takes axes or makes them, and returns them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -117,7 +117,7 @@ def utility_trace(Y: ArrayLike, utility: R2Utility, *, exact: bool = False) -> T
     Rows with NaN add nothing. The trace is NaN until the first complete row.
     """
     values = _checks.tensor("Y", Y, "... x n x M", tuple(range(2, 33)), allow_nan=True)
-    measure = _checked(utility).exact if exact else utility
+    measure = _checked(utility).exact if exact else _checked(utility)
     runs = values.reshape(-1, *values.shape[-2:])
     trace = runs.new_full(runs.shape[:2], torch.nan)
     for run, row in zip(runs, trace, strict=True):
@@ -200,7 +200,7 @@ def plot_improvement(
         corners = _checks.box("limits", limits, "2").double().cpu()
         _checks.width("limits", corners, 2)
     steps = _checks.integer("resolution", resolution, 2, 1000)
-    sides = [torch.from_numpy(np.linspace(*ends, steps)) for ends in corners.mT.tolist()]
+    sides = [torch.from_numpy(np.linspace(a, b, steps)) for a, b in corners.mT.tolist()]
     if isinstance(_checked(utility), SampledUtility):
         utility = replace(utility, num_samples=max(utility._num_parameters(values), 1024))
     utility._check_widths(2)
@@ -215,10 +215,12 @@ def plot_improvement(
     levels = MaxNLocator(12).tick_values(0.0, gain.max() or 1.0)
     filled = ax.contourf(*sides, np.ma.masked_less_equal(gain, 0), levels=levels, cmap="viridis")
     ax.figure.colorbar(filled, ax=ax, label="improvement")
-    ax.scatter(*values.mT.numpy(), color="tab:red", s=20, zorder=3)
+    ax.scatter(values[:, 0], values[:, 1], color="tab:red", s=20, zorder=3)
     if hasattr(utility, "targets"):
+        x, y = utility.get_buffer("targets").cpu().mT
         ax.scatter(
-            *utility.get_buffer("targets").cpu().mT.numpy(),
+            x,
+            y,
             color="white",
             edgecolors="k",
             s=12,

@@ -1,7 +1,7 @@
 """The scalarization functions s_theta(y), each for J parameters at once.
 
 Every one maps `... x M` objective values to `... x J` scores, where larger is better. A parameter
-is `J x M`, or `M` to share it among all J. To add one, subclass `Scalarization` and write `forward`.
+is `J x M`, or `M` to share it among all J. To add one, subclass `Scalarization` with a `forward`.
 """
 
 import math
@@ -56,6 +56,10 @@ class Scalarization(nn.Module):
     def _shortfall(self, name: str, Y: Tensor) -> Tensor:
         """Return point - y as `... x M x J`."""
         return self._columns(name, Y) - Y.unsqueeze(-1)
+
+
+def _is_built_in(scalarization: nn.Module) -> bool:
+    return type(scalarization).__module__ == __name__
 
 
 def _norm(values: Tensor, p: float) -> Tensor:

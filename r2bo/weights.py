@@ -90,7 +90,7 @@ class UniformSphere(WeightDistribution):
 
 
 class ImportanceWeights(WeightDistribution):
-    """ "This objective matters more": a Dirichlet distribution around given importances.
+    """Some objectives matter more: a Dirichlet distribution around given importances.
 
     Args:
         importances: `M` positive numbers. The mean weight is proportional to them.

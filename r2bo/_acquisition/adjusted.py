@@ -60,6 +60,8 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
     The other arguments are those of `qExpectedUtilityImprovement`.
     """
 
+    _spread: TunedPosterior | None
+
     def __init__(
         self,
         model: Model,
@@ -85,7 +87,8 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         old = self.X_pending
         super().set_X_pending(X_pending)
-        spread, new = self._prior, self.X_pending
+        spread: Any = self._prior
+        new = self.X_pending
         separable = (IdentityMCMultiOutputObjective, WeightedMCMultiOutputObjective)
         if not isinstance(spread, TunedPosterior) or type(self.objective) not in separable:
             self._spread, self._whitened = None, nn.ModuleDict()
@@ -93,7 +96,7 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
         if old is not None and new is not None and torch.equal(new[: len(old)], old):
             spread, new = self._spread, new[len(old) :]
         # The model given the pending points alone: the baseline's true values are not known.
-        self._spread: Any = spread if new is None or not len(new) else spread.conditioned(new)[0]
+        self._spread = spread if new is None or not len(new) else spread.conditioned(new)[0]
 
     def _bonus(self, X: Tensor, log_weights: Tensor | None) -> Tensor | None:
         if self.weight == 0:

@@ -39,7 +39,8 @@ def check_keywords(owner: str, keywords: dict[str, Any]) -> None:
 def read_utility(utility: Any, ref_point: ArrayLike | None, weights: ArrayLike | None) -> R2Utility:
     if isinstance(utility, Tensor):
         raise TypeError(
-            "utility must be an R2Utility, got a tensor. The positional order is (model, X_baseline, "
+            "utility must be an R2Utility, got a tensor. The positional order is (model, "
+            "X_baseline, "
             "utility): pass ref_point and X_baseline by keyword."
         )
     options = {"utility": utility, "ref_point": ref_point, "scalarization_weights": weights}
@@ -58,7 +59,7 @@ def read_utility(utility: Any, ref_point: ArrayLike | None, weights: ArrayLike |
 
 
 def read_points(name: str, X: Any, model: Model, like: Tensor | None = None) -> Tensor:
-    """Return a checked copy of `n x D` inputs. Only pending points, which have `like`, may be empty."""
+    """Return a checked copy of `n x D` inputs. Pending points have `like`, and may be empty."""
     if isinstance(X, Tensor) and X.ndim == 2:
         _checks.limit(f"the number of points in {name}", len(X), _checks.MAX_POINTS)
     result = _checks.tensor(name, X, "n x D", 2, allow_empty=like is not None)
@@ -111,6 +112,7 @@ def read_constraints(
     values = torch.atleast_1d(_checks.tensor("eta", eta, "() or constraints", (0, 1))).to(like)
     if len(values) not in (1, len(constraints)) or not (values > 0).all():
         raise ValueError(
-            f"eta must be a positive number, or one for each of {len(constraints)} constraints, got {values.tolist()}"
+            f"eta must be a positive number, or one for each of {len(constraints)} constraints, "
+            f"got {values.tolist()}"
         )
     return list(constraints), values.expand(len(constraints)).clone()

@@ -121,11 +121,13 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
             )
             posterior, Y, feasible = self._fix(self._prior, X)
             _checks.finite("the objective's samples at X_baseline", Y)
-            _check_sizes(utility, normals.num_samples, Y)
+            _check_sizes(utility, normals.num_samples, Y[0, 0].to(X))
             mean = Y.mean(0)
             span = spans(mean, 2 * Y.std(0, correction=0).amax(0))
             self.utility = utility._resolved(mean, span, child_seed(seed, 1))
-            scalarization = self.utility._scalarization(Y, 1 if shared_parameters else len(Y))
+            scalarization = self.utility._for_doubles(
+                mean.to(X), 1 if shared_parameters else len(Y)
+            )
             if prune_baseline and groups is None and is_monotone(scalarization):
                 posterior, Y, feasible = self._fix(self._prior, X[self._contenders(X)])
             extremes = torch.stack([mean.amin(0) - 0.1 * span, mean.amin(0) + span])
@@ -198,7 +200,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
 
     @torch.no_grad()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Replace the `p x D` pending points. If the new ones extend the old, only those cost time."""
+        """Replace the `p x D` pending points. If they extend the old, only the new cost time."""
         posterior, envelope = self._base_posterior, self._base_envelope
         if X_pending is not None:
             new = X_pending = arguments.read_points(

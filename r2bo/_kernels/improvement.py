@@ -198,7 +198,7 @@ def raiser(family: int, euclidean: bool) -> Any:
         envelope: Array,
         corners: Array,
     ) -> None:
-        """Raise `envelope[0]` to the feasible ones of `H x 1 x n x M` points, and fill in the rest."""
+        """Raise `envelope[0]` to the feasible ones of `H x 1 x n x M` points; fill in the rest."""
         form = Form(family, form.gamma, 2.0 if euclidean else form.p, form.q, form.radius)
         (H, _, n, M), blocks = Y.shape, table.shape[1]
         y, lanes = np.empty(2 * M * n), np.empty(LANES)

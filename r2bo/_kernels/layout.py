@@ -40,7 +40,7 @@ class Layout(NamedTuple):
 
 
 def family_of(scalarization: nn.Module) -> int | None:
-    """Return the kernel's family for a scalarization, or `None`. A subclass may compute anything."""
+    """Return a scalarization's family, or `None`. A subclass may compute anything."""
     kind = type(scalarization)
     if isinstance(scalarization, s.HypervolumeScalarization) and kind is s.HypervolumeScalarization:
         return VOLUME if len(scalarization.ref_point) == 1 else None

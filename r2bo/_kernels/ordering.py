@@ -12,7 +12,8 @@ _BINS = 32
 def arrange(columns: Array, ratios: bool, blocks: Array) -> Array:
     """Fill `sets x blocks x M x lanes` from `sets x M x J`, and return the flat order.
 
-    Parameters are grouped by their smallest entry, then by how far the next objective lies above it.
+    Parameters are grouped by their smallest entry, then by how far the next objective lies above
+    it.
     """
     (sets, M, J), lanes = columns.shape, blocks.shape[3]
     order = np.empty((sets, J), np.intp)

@@ -66,7 +66,7 @@ def forward(
         out: `H x b x 1 x outputs`, with H = S members.
         keep: Whether `backward` will be called.
     """
-    (G, D, n), b, S = points.shape, len(X), normals.shape[1]
+    (G, _, n), b, S = points.shape, len(X), normals.shape[1]
     r = matrix.shape[2] - S
     kept = b if keep else min(b, _TILE)
     rows, slopes = np.empty((min(b, _TILE), n)), np.empty((G, kept, n))

@@ -51,6 +51,30 @@ def _terms(scalarization: Any, Y: Tensor) -> Tensor:
     return -scalarization._shortfall("ideal_point", Y) * scalarization._columns("weights", Y)
 
 
+class _TwoLowest(torch.autograd.Function):
+    """The two lowest along dimension -2. A chain of `torch.minimum` has a far costlier backward."""
+
+    @staticmethod
+    def forward(ctx: Any, terms: Tensor) -> tuple[Tensor, Tensor]:
+        first, other, *rest = terms.unbind(-2)
+        low, second = torch.minimum(first, other), torch.maximum(first, other)
+        for term in rest:
+            torch.minimum(second, torch.maximum(low, term), out=second)
+            torch.minimum(low, term, out=low)
+        ctx.save_for_backward(terms, low, second)
+        return low, second
+
+    @staticmethod
+    def backward(ctx: Any, to_low: Tensor, to_second: Tensor) -> Tensor:
+        terms, low, second = ctx.saved_tensors
+        # A term gets to_second if it is one of the two, and the difference too if it is the lowest.
+        result = torch.le(terms, second.unsqueeze(-2), out=torch.empty_like(terms))
+        lowest = torch.le(terms, low.unsqueeze(-2), out=torch.empty_like(terms))
+        return result.mul_(to_second.unsqueeze(-2)).addcmul_(
+            lowest, (to_low - to_second).unsqueeze(-2)
+        )
+
+
 def rounded_level(scalarization: Any, Y: Tensor, bar: Tensor, rounding: float) -> Tensor:
     """Return levels with the corner of their minimum rounded, where they exceed `bar`.
 
@@ -60,10 +84,7 @@ def rounded_level(scalarization: Any, Y: Tensor, bar: Tensor, rounding: float) -
     """
     if rounding == 0 or Y.shape[-1] == 1 or type(scalarization) not in _CORNERED:
         return level(scalarization, Y)
-    low, second, *others = _terms(scalarization, Y).unbind(-2)
-    low, second = torch.minimum(low, second), torch.maximum(low, second)
-    for term in others:
-        low, second = torch.minimum(low, term), torch.minimum(second, torch.maximum(low, term))
+    low, second = _TwoLowest.apply(_terms(scalarization, Y))
     augmented = type(scalarization) is s.AugmentedChebyshevScalarization
     result = low + scalarization._linear(Y) if augmented else low
     reach = (rounding * (result - bar)).clamp_min(1e-100)
@@ -72,7 +93,7 @@ def rounded_level(scalarization: Any, Y: Tensor, bar: Tensor, rounding: float) -
 
 def for_samples(scalarization: nn.Module, samples: slice) -> nn.Module:
     """Return the scalarization for some of the H posterior samples."""
-    if not isinstance(scalarization, s.Scalarization):
+    if not s._is_built_in(scalarization):
         return scalarization
     own = {name: value[samples] for name, value in scalarization.named_buffers() if value.ndim == 3}
     return replace(scalarization, **own) if own else scalarization

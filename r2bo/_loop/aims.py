@@ -70,7 +70,7 @@ def _output(column: int, samples: Tensor) -> Tensor:
 
 
 def outcome_keywords(Y: Tensor, M: int, ceiling: Tensor | None) -> dict[str, Any]:
-    """Return the acquisition function's arguments for outputs that are M objectives, then constraints."""
+    """Return the acquisition keywords for outputs that are M objectives, then constraints."""
     if Y.shape[-1] == M and ceiling is None:
         return {}
     constraints: list[Callable[[Tensor], Tensor]] = [

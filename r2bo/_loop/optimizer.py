@@ -31,7 +31,8 @@ class Optimizer:
     Args:
         bounds: `2 x D` lower and upper inputs. Suggestions take its device and dtype.
         num_objectives: M.
-        utility: What to optimize, with its points in the user's signs. The default aims at the whole front.
+        utility: What to optimize, with its points in the user's signs. The default aims at the
+            whole front.
         schedule: Maps the round n, from 1, to the weight of the variance adjustment. `None` never
             adds exploration, and `"auto"` explores as much as the model's uncertainty calls for.
         maximize: One bool, or one for each objective.
@@ -135,7 +136,8 @@ class Optimizer:
                 seed=self._seed,
             )
             unit = torch.cat([unit, new])
-        X = torch.lerp(*self._bounds.double(), unit).to(self._bounds).clamp(*self._bounds)
+        lower, upper = self._bounds
+        X = torch.lerp(lower.double(), upper.double(), unit).to(lower).clamp(lower, upper)
         # One update, so that an interrupted call changes nothing.
         vars(self).update(
             _pending=torch.cat([self._pending, X]),
@@ -159,7 +161,8 @@ class Optimizer:
 
         Args:
             X: `k x D` points, or one point of shape `D`.
-            Y: One row of results for each. NaN marks a missing value, and a row of NaN a failed run.
+            Y: One row of results for each. NaN marks a missing value, and a row of NaN a failed
+                run.
         """
         points = self._read_points(X)
         values = torch.atleast_2d(_checks.tensor("Y", Y, "k x M", (1, 2), allow_nan=True))
@@ -192,7 +195,7 @@ class Optimizer:
         return points.to(self._bounds.device)
 
     def _without(self, points: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """Return the pending points that are not among `points`, and the points that are not pending."""
+        """Return the pending points not among `points`, and the `points` that are not pending."""
         rest, unmatched = self._pending, []
         for point in points:
             gaps = (self._to_unit(rest) - self._to_unit(point)).abs().amax(-1)

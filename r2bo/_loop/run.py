@@ -114,7 +114,8 @@ def _read_results(returned: Any, size: int) -> Tensor:
         Y = Y[None]
     if Y.ndim != 2 or len(Y) != size or Y.numel() == 0:
         raise ValueError(
-            f"f must return shape {size} x M for {size} points, got shape {tuple(Y.shape)}: {returned!r}"
+            f"f must return shape {size} x M for {size} points, got shape {tuple(Y.shape)}: "
+            f"{returned!r}"
         )
     return Y
 

@@ -1,4 +1,4 @@
-"""The default exploration: map the space for as long as one evaluation teaches much about all of it.
+"""The default exploration: map the space while one evaluation teaches much about all of it.
 
 A pick's lesson is the standard deviation that it removes, as a root mean square over the space and
 the objectives, in ranges of each. It is small once the model is accurate, and also where the space

@@ -1,7 +1,7 @@
 """Joint posterior samples: drawn once at the fixed points, then conditionally at candidates.
 
-Both kinds of posterior have `conditioned(X)`, which fixes more points and returns their samples, and
-`sample(X)`. With the same normals they give the same samples.
+Both kinds of posterior have `conditioned(X)`, which fixes more points and returns their samples,
+and `sample(X)`. With the same normals they give the same samples.
 """
 
 from r2bo._posterior.general import GeneralPosterior

@@ -60,19 +60,22 @@ class ConditionedGP(DoubleModule):
         return means, covariance, JITTER * variance.detach(), white
 
     def sample(self, X: Tensor, normals: Tensor) -> Tensor:
-        """Return `H x b x q x outputs` samples at `b x q x D` points, for `H x q x outputs` draws."""
+        """Return `H x b x q x outputs` samples at `b x q x D` points, for `H x q x outputs` z."""
         means, covariance, jitter, _ = self.moments(X)
         factor = cholesky(covariance, jitter).flatten(1, 2)
         return self._by_sample(means + (factor @ self.by_gp(normals)).unflatten(1, X.shape[:2]))
 
     def variances(self, X: Tensor) -> Tensor:
-        """Return the `b x q x outputs` variance of each point given those before it in its batch."""
+        """Return the `b x q x outputs` variance of each point given those before it."""
         _, covariance, jitter, _ = self.moments(X)
         own = cholesky(covariance, jitter).diagonal(dim1=-2, dim2=-1).square() - jitter
         return self._by_sample(own.clamp_min(0).unsqueeze(-1)).mean(0)
 
     def conditioned(self, X: Tensor, normals: Tensor) -> tuple[Self, Tensor]:
-        """Sample at `p x D` points. Return the GPs given those values, and the `H x p x outputs` values."""
+        """Sample at `p x D` points.
+
+        Return the GPs given the `H x p x outputs` values, and those.
+        """
         means, covariance, jitter, white = (part[:, 0] for part in self.moments(X[None]))
         factor, z = cholesky(covariance, jitter), self.by_gp(normals)
         # The new whitened coordinates are L^-1 (k(X, x) - k(X, U) R R^T k(U, x)).

@@ -86,7 +86,7 @@ class GeneralPosterior(DoubleModule):
         return torch.cat([self.fixed.to(X).expand(len(X), -1, -1), X], 1)
 
     def _samples(self, X: Tensor, skip: int, earlier: Any) -> Tensor:
-        """Sample at all but the first `skip` of `b x N x D` points. Cache factors if given `earlier` ones."""
+        """Sample `b x N x D` points past the first `skip`. Given `earlier` factors, cache new."""
         parts: list[Tensor] = []
         for posterior, start in _posteriors(self._models[0], X, skip):
             column = sum(part.shape[-1] for part in parts)
@@ -104,7 +104,8 @@ class GeneralPosterior(DoubleModule):
             return torch.cat(parts, -1)
         if kind is TransformedPosterior:
             inner = self._draw(posterior._posterior, N, skip, column, earlier)
-            return _transformed(posterior.sample_transform, inner, posterior._posterior)
+            function = getattr(posterior, "sample_transform", None) or posterior._sample_transform
+            return _transformed(function, inner, posterior._posterior)
         if kind in (GPyTorchPosterior, GaussianMixturePosterior):
             return self._gaussian(posterior.distribution, N, skip, column, earlier)
         if kind is EnsemblePosterior:
@@ -123,7 +124,8 @@ class GeneralPosterior(DoubleModule):
             samples = sampler(posterior)
             if samples.ndim != 4:
                 raise ValueError(
-                    f"model must give samples of shape H x b x q x outputs, got {tuple(samples.shape)}"
+                    "model must give samples of shape H x b x q x outputs, got "
+                    f"{tuple(samples.shape)}"
                 )
         return samples[:, :, skip * (samples.shape[2] // N) :].double()
 

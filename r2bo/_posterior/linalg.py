@@ -9,7 +9,8 @@ JITTER = 1e-10  # as a share of the prior variance
 def cholesky(covariance: Tensor, jitter: Tensor) -> Tensor:
     """Factor `... x k x k` matrices, with `... x k` jitter that grows where that fails.
 
-    Away from the CPU every retry is made, since asking whether one is needed would wait for the device.
+    Away from the CPU every retry is made, since asking whether one is needed would wait for the
+    device.
     """
     if covariance.shape[-1] == 1:
         return (covariance.clamp_min(0) + jitter.unsqueeze(-1)).sqrt()

@@ -47,13 +47,14 @@ def count_members(model: Any) -> int:
     if isinstance(model, ModelList):
         return math.lcm(*(count_members(part) for part in model.models))
     try:
-        shape = model.batch_shape
+        shape = model.batch_shape or ()
     except (NotImplementedError, AttributeError):
         return 1
     members = shape[-1] if shape and getattr(model, "_is_ensemble", False) else 1
     if math.prod(shape) != members:
         raise ValueError(
-            f"model must have no batch dimensions, other than an ensemble's, got batch shape {tuple(shape)}"
+            "model must have no batch dimensions, other than an ensemble's, got batch shape "
+            f"{tuple(shape)}"
         )
     return members
 
@@ -63,8 +64,8 @@ def read_model(model: Any, X: Tensor) -> list[ConditionedGP] | None:
     parts = list(model.models) if is_plain_list(model) else [model]
     if not all(_is_exact_gp(part) for part in parts):
         return None
-    sizes = [part.train_targets.shape for part in parts]
-    entries = sum(math.prod(size[:-1]) * max(size[-1], len(X)) ** 2 for size in sizes)
+    sizes = [(count_members(p) * p.num_outputs, p.train_targets.shape[-1]) for p in parts]
+    entries = sum(G * max(n, len(X)) ** 2 for G, n in sizes)
     _checks.limit("the number of GPs times their points squared", entries, _checks.MAX_FACTOR)
     groups = []
     for part in parts:
@@ -107,14 +108,15 @@ def _is_pointwise(transform: Any) -> bool:
 
 
 def _read_gp(model: SingleTaskGP, D: int) -> ConditionedGP:
-    n = model.train_targets.shape[-1]
-    targets = model.train_targets.detach().double().reshape(-1, n)
-    G, points = len(targets), model.train_inputs[0].detach().double()
-    points = points.reshape(-1, n, points.shape[-1]).expand(G, -1, -1)
+    n, members = model.train_targets.shape[-1], count_members(model)
+    G = members * model.num_outputs
+    targets, noise = (v.detach().double() for v in (model.train_targets, model.likelihood.noise))
+    targets, noise = (v.reshape(-1, v.shape[-1]).expand(G, n) for v in (targets, noise))
+    points = model.train_inputs[0].detach().double()
+    points = points.reshape(-1, n, points.shape[-1]).expand(G, -1, -1).clone()
     shift, scale = targets.new_zeros(G, 1), targets.new_ones(G, 1)
     if (outcome := getattr(model, "outcome_transform", None)) is not None:
         shift, scale = (_column(value, G) for value in (outcome.means, outcome.stdvs))
-    noise = model.likelihood.noise.detach().double().expand(model.train_targets.shape).reshape(G, n)
     transform = getattr(model, "input_transform", None)
     prior = (
         _read_stationary(model, transform, points, shift, scale) if points.shape[-1] == D else None
@@ -127,7 +129,7 @@ def _read_gp(model: SingleTaskGP, D: int) -> ConditionedGP:
         points,
         shift + scale * targets,
         scale.square() * noise,
-        count_members(model),
+        members,
     )
 
 
@@ -177,7 +179,7 @@ def _read_stationary(
 
 
 def _agrees(group: ConditionedGP, model: Any, X: Tensor) -> bool:
-    """Compare with `model.posterior` at a few points, since a custom module may compute anything."""
+    """Compare with `model.posterior` at a few points, as a custom module may compute anything."""
     ends = X[[0, -1]]
     probes = torch.cat([ends, ends.mean(0, keepdim=True), X.mean(0, keepdim=True)])
     posterior = model.posterior(probes)

@@ -1,5 +1,6 @@
 """The R2 utility of any scalarization, and what the built-in utilities share."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -38,14 +39,18 @@ def map_points(scalarization: nn.Module, function: Callable[[Tensor], Tensor]) -
 
 
 class _Function(nn.Module):
-    """A plain function as a module."""
+    """A plain function as a module, called in the precision `dtype` if that is given."""
 
-    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None
+    ) -> None:
         super().__init__()
-        self.function = function
+        self.function, self.dtype = function, dtype
 
     def forward(self, Y: Tensor) -> Tensor:
-        return self.function(Y)
+        if self.dtype is None:
+            return self.function(Y)
+        return self.function(Y.to(self.dtype)).to(Y.dtype)
 
 
 class R2Utility(nn.Module):
@@ -143,7 +148,18 @@ class R2Utility(nn.Module):
 
         A sampled utility gives it `num_sets x J x M` parameters if `num_sets > 1`.
         """
-        return map_points(self.scalarization, lambda point: self._normalize(point.to(like)))
+        own = self.scalarization
+        tensors = [t for t in (*own.parameters(), *own.buffers()) if t.is_floating_point()]
+        if any((t.device, t.dtype) != (like.device, like.dtype) for t in tensors):
+            own = copy.deepcopy(own).to(like)
+        return map_points(own, self._normalize)
+
+    def _for_doubles(self, like: Tensor, num_sets: int = 1) -> nn.Module:
+        """As `_scalarization`, for double inputs. A user's own still runs in `like`'s precision."""
+        own = getattr(self, "scalarization", None)
+        if own is None or s._is_built_in(own) or like.dtype == torch.double:
+            return self._scalarization(like.double(), num_sets)
+        return _Function(self._scalarization(like), like.dtype)
 
     def _resolved(self, Y: Tensor, span: Tensor, seed: int) -> Self:
         """Return a copy with all missing parts inferred.

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 # The most non-dominated points for each M. Each takes moocore some seconds at worst.
-_MAX_HYPERVOLUME = {4: 30_000, 5: 3_000, 6: 600, 7: 200, 8: 100, 9: 60, 10: 45}
-_MAX_R2 = {4: 5_000, 5: 600, 6: 150, 7: 70, 8: 40, 9: 28, 10: 22}
+_MAX_HYPERVOLUME = {4: 100_000, 5: 10_000, 6: 1_500, 7: 400, 8: 170, 9: 100, 10: 70}
+_MAX_R2 = {3: 100_000, 4: 10_000, 5: 2_000, 6: 300, 7: 120, 8: 60, 9: 40, 10: 30}
 _MAX_FEW_OBJECTIVES = 1_000_000
-_MAX_MANY_OBJECTIVES = 12
-_MOOCORE_OBJECTIVES = 31
+_MAX_MANY_OBJECTIVES = 15
+_MOOCORE_OBJECTIVES = 10  # past this, moocore can take minutes for 15 points
 
 
 def for_each_set(function: Callable[[np.ndarray], float], Y: Tensor) -> Tensor:
@@ -31,7 +31,7 @@ def _front(points: np.ndarray, limits: dict[int, int]) -> np.ndarray:
     most = limits.get(M, _MAX_FEW_OBJECTIVES if M < 4 else _MAX_MANY_OBJECTIVES)
     # A point with the largest sum is not dominated. Peeling such points stops early on big fronts.
     if len(points) > 20_000 and most < 1_000:
-        kept = []
+        kept: list[np.ndarray] = []
         while len(points) and len(kept) <= most:
             kept.append(points[points.sum(1).argmax()])
             points = points[(points > kept[-1]).any(1)]

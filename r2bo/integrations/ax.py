@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.models.model import Model
+from botorch.models.transforms import Standardize
 from torch import Tensor
 
 from r2bo._acquisition import qLogExpectedUtilityImprovement
@@ -21,6 +22,7 @@ try:
     from ax.api.utils.structs import GenerationStrategyDispatchStruct
     from ax.generation_strategy.generation_strategy import GenerationStrategy
     from ax.generators.torch.botorch_modular.acquisition import Acquisition
+    from ax.generators.torch.botorch_modular.utils import ModelConfig
     from ax.storage.botorch_modular_registry import (
         register_acquisition,
         register_acquisition_function,
@@ -34,7 +36,7 @@ __all__ = ["generation_strategy"]
 def generation_strategy(
     utility: R2Utility | None = None, *, num_initial: int | None = None, seed: int | None = None
 ) -> GenerationStrategy:
-    """Return Ax's default strategy with `qLogExpectedUtilityImprovement`, for `Client.set_generation_strategy`.
+    """Return Ax's default strategy with r2bo's acquisition, for `Client.set_generation_strategy`.
 
     Args:
         utility: A built-in utility, with its points in the metrics' own units and signs, in the
@@ -45,11 +47,15 @@ def generation_strategy(
     if not isinstance(utility, R2Utility | None):
         raise TypeError(f"utility must be an R2Utility or None, got {utility!r}")
     struct = GenerationStrategyDispatchStruct(
-        initialization_budget=num_initial, initialization_random_seed=seed
+        method="custom",
+        initialization_budget=num_initial,
+        initialization_random_seed=seed,
+        allow_exceeding_initialization_budget=True,  # else Ax cuts short a batch at the changeover
     )
-    strategy = choose_generation_strategy(struct, botorch_acqf_class=qLogExpectedUtilityImprovement)
+    # Outcomes stay in the user's units, as the utility's points are, and the GPs standardize them.
+    config = ModelConfig(outcome_transform_classes=[Standardize], name="r2bo")
+    strategy = choose_generation_strategy(struct, config, qLogExpectedUtilityImprovement)
     strategy.nodes_by_name["MBM"].generator_specs[0].generator_kwargs.update(
-        # Outcomes stay in the user's units, as the utility's points are. The GPs standardize inside.
         transforms=[*MBM_X_trans, Derelativize],
         acquisition_class=R2Acquisition,
         botorch_acqf_options={"utility_json": json.dumps(to_spec(utility))},

@@ -100,7 +100,7 @@ def test_thompson_sampling_follows_one_sample():
     )
     mean = EUI(model, X, ref_point=REF, sampler=sampler(2048))(point).item()
     assert draws.std() > 0.2 * mean and draws.mean().item() == pytest.approx(
-        mean, abs=4 * draws.std() / 300**0.5
+        mean, abs=4 * draws.std().item() / 300**0.5
     )
 
 

@@ -216,3 +216,21 @@ def test_bad_candidates_are_named():
     ):
         with pytest.raises(ValueError, match=message):
             acqf(points)
+
+
+def test_a_users_scalarization_gets_the_users_precision():
+    class Linear(r2bo.scalarizations.Scalarization):
+        def forward(self, Y):
+            return Y @ self.weights.mT
+
+    X, Y = (part.float() for part in data())
+    weights, points = torch.rand(4, 2), torch.rand(5, 1, 2)
+    forms = (
+        lambda y: y @ weights.mT,
+        Linear(weights=weights.tolist()),
+        r2bo.scalarizations.LinearScalarization(weights),
+    )
+    *own, expected = (EUI(gp(X, Y), X, r2bo.R2Utility(form), seed=0)(points) for form in forms)
+    for value, form in zip(own, forms, strict=False):
+        torch.testing.assert_close(value, expected)
+        assert r2bo.greedy_select(Y, 1, r2bo.R2Utility(form)) == (Y @ weights.mT).mean(-1).argmax()

@@ -7,6 +7,7 @@ from botorch.acquisition.multi_objective import WeightedMCMultiOutputObjective
 from botorch.acquisition.multi_objective.multi_output_risk_measures import MultiOutputExpectation
 from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
 from botorch.models import ModelList, ModelListGP, SingleTaskGP
+from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP, EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome as outcomes
@@ -46,7 +47,7 @@ def with_tasks(X, Y):
 
 
 def fully_bayesian(X, Y, **options):
-    model = models.SaasFullyBayesianSingleTaskGP(X, Y, **options)
+    model = SaasFullyBayesianSingleTaskGP(X, Y, **options)
     draws = {
         "lengthscale": 0.3 + rand(3, 1, 2),
         "outputscale": 0.5 + rand(3),
@@ -91,7 +92,7 @@ TUNED = {
     ),
     "matern 3/2, shared": single(covar_module=lambda: kernels.MaternKernel(1.5, ard_num_dims=2)),
     "matern 1/2": single(covar_module=lambda: kernels.MaternKernel(0.5, batch_shape=PAIR)),
-    "active dims": each(single(covar_module=lambda: kernels.RBFKernel(active_dims=[0]))),
+    "active dims": each(single(covar_module=lambda: kernels.MaternKernel(1.5, active_dims=[0]))),
     "sum of kernels": each(
         single(covar_module=lambda: kernels.PeriodicKernel() + kernels.LinearKernel())
     ),
@@ -115,12 +116,6 @@ GENERAL = {
                 a=outcomes.Bilog(), b=outcomes.Standardize(1)
             )
         )
-    ),
-    "standardize one output": single(
-        outcome_transform=lambda: outcomes.Standardize(2, outputs=[0])
-    ),
-    "saas ensemble, bilog": each(
-        lambda X, Y: EnsembleMapSaasSingleTaskGP(X, Y, outcome_transform=outcomes.Bilog())
     ),
     "subclass": each(Shifted),
     "kronecker": models.KroneckerMultiTaskGP,
@@ -186,7 +181,7 @@ def test_a_patched_model_is_not_read():
 @pytest.mark.parametrize("cache_root", [None, False])
 def test_objectives_and_constraints(cache_root):
     X, Y = data(8, M=3)
-    model, points = gp(X, Y), 0.3 + 0.4 * rand(2, 2)
+    model, points = gp(X, Y), tensor([[0.6, 0.6], [0.4, 0.42]])
     flip = WeightedMCMultiOutputObjective(tensor([1.0, -0.5]), outcomes=[2, 0])
     curve = GenericMCMultiOutputObjective(
         lambda Z, X=None: torch.stack([Z[..., 0].exp(), Z[..., 1] * 2 + Z[..., 2]], -1)

@@ -67,8 +67,9 @@ def test_linear_constraints_and_fixed_features(acqf):
 
 def test_the_fixed_feature_wrapper(acqf):
     wrapped = FixedFeatureAcquisitionFunction(acqf, 2, [1], [0.25])
-    X = best_point(wrapped, 2, UNIT_SQUARE[:, :1], sequential=True)
-    assert X.shape == (2, 1) and (X[0] - X[1]).abs() > 1e-3
+    first = best_point(wrapped, bounds=UNIT_SQUARE[:, :1])
+    wrapped.X_pending = first
+    assert (best_point(wrapped, bounds=UNIT_SQUARE[:, :1]) - first).abs() > 1e-3
 
 
 def test_discrete_choices(acqf):
@@ -153,4 +154,4 @@ def test_the_constrained_c2dtlz2_loop_beats_sobol():
     ours, sobol = (
         hypervolume(problem(X)[problem.is_feasible(X)], problem.ref_point.tolist()) for X in runs
     )
-    assert ours > sobol + 0.05
+    assert ours > 1.1 * sobol

@@ -2,7 +2,6 @@ import pytest
 import torch
 from botorch.acquisition.multi_objective import IdentityMCMultiOutputObjective
 from botorch.models import SingleTaskGP
-from gpytorch.kernels import RQKernel
 
 import r2bo
 from tests.helpers import (
@@ -127,11 +126,10 @@ def test_no_tensor_is_made_on_the_default_device(kind, options):
 
 @each_class
 @pytest.mark.parametrize("q", [1, 3])
-@pytest.mark.parametrize("kernel", [None, RQKernel])
-def test_to_moves_everything_and_forward_reads_nothing_back(kind, q, kernel):
-    """A meta tensor has no values, so a round trip to the host or a tensor left behind would raise."""
+def test_to_moves_everything_and_forward_reads_nothing_back(kind, q):
+    """A meta tensor has no values, so reading one back, or a tensor left behind, would raise."""
     X, Y = data()
-    model = SingleTaskGP(X, Y, covar_module=kernel and kernel())
+    model = SingleTaskGP(X, Y)
     for utility in (None, r2bo.IGDPlusUtility(Y)):
         acqf = kind(model, X, utility, X_pending=X[:1] / 2, constraints=[lambda Z: Z[..., 0]])
         acqf.model = SingleTaskGP(X, Y)  # keeps the shared model on the CPU

@@ -1,0 +1,26 @@
+# Each target makes its own environment, with the tested versions in constraints.txt.
+PYTHON ?= python3
+
+.PHONY: demo test lint tutorials
+
+demo: .venv-demo/installed
+	.venv-demo/bin/python -m benchmarks.demo
+
+test: .venv-dev/installed
+	.venv-dev/bin/python -m pytest -q -n auto --maxprocesses 4
+
+lint: .venv-dev/installed
+	.venv-dev/bin/ruff check .
+	.venv-dev/bin/ruff format --check .
+	.venv-dev/bin/mypy r2bo
+
+# Rebuilds the notebooks, with their pictures, from their text form.
+tutorials: .venv-dev/installed
+	cd tutorials && PATH="$(CURDIR)/.venv-dev/bin:$$PATH" jupytext --to notebook --execute *.py
+
+.venv-demo/installed: EXTRAS = plot
+.venv-dev/installed: EXTRAS = dev
+.venv-%/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[$(EXTRAS)]"
+	touch $@

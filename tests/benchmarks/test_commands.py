@@ -1,0 +1,59 @@
+"""Every benchmark runs at a tiny size. No time is asserted."""
+
+import sys
+
+from benchmarks import demo, growth, paper, quality, speed
+
+
+def tiny(folder):
+    return [
+        "--tiny",
+        "--seeds",
+        "1",
+        "--workers",
+        "0",
+        "--runs",
+        str(folder / "raw"),
+        "--out",
+        str(folder),
+    ]
+
+
+def test_every_experiment_of_the_paper(tmp_path):
+    paper.main(tiny(tmp_path))
+    assert {path.stem for path in tmp_path.glob("*.png")} == {
+        f"paper_{name}" for name in ("toy", *paper.EXPERIMENTS)
+    }
+    table = (tmp_path / "paper.md").read_text()
+    assert all(f"| {problem} | {method} |" in table for problem, method in paper.PUBLISHED)
+
+
+def test_quality(tmp_path):
+    quality.main(tiny(tmp_path))
+    assert (
+        len(list(tmp_path.glob("*.png"))) == 3
+        and "qLogNParEGO" in (tmp_path / "quality.md").read_text()
+    )
+
+
+def test_speed(tmp_path):
+    small = ["--objectives", "2", "--seeds", "1", "--repeats", "1", "--no-kernel"]
+    speed.main(
+        [*small, "--methods", "D1", "qLogNEHVI", "Optimizer", "GPSampler", "--out", str(tmp_path)]
+    )
+    page = (tmp_path / "speed.md").read_text()
+    assert "x**" in page and "failed" not in page and (tmp_path / "speed.png").exists()
+
+
+def test_growth(tmp_path):
+    growth.main(["--sizes", "--cases", "ten", "--repeats", "1", "--out", str(tmp_path)])
+    page = (tmp_path / "growth.md").read_text()
+    assert "| 1.0x |" in page and "ten objectives" in page and "failed" not in page
+
+
+def test_demo(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(
+        sys, "argv", ["demo", "--evaluations", "2", "--picture", str(tmp_path / "front.png")]
+    )
+    demo.main()
+    assert "Sobol search" in capsys.readouterr().out and (tmp_path / "front.png").exists()

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from ax.api.client import Client
+from ax.api.configs import RangeParameterConfig
+
+import r2bo
+from r2bo.integrations.ax import generation_strategy
+
+
+def start(objective, utility=None, **options):
+    client = Client(random_seed=0)
+    client.configure_experiment(
+        [RangeParameterConfig(name, bounds=(0.0, 1.0), parameter_type="float") for name in "xy"]
+    )
+    client.configure_optimization(objective, **options)
+    client.set_generation_strategy(generation_strategy(utility, num_initial=8, seed=0))
+    return client
+
+
+def metrics(x, y):
+    """The front is y = 0.5, from the best yield at x = 1 to the lowest cost at x = 0."""
+    return {
+        "yield_": 1e-3 * (x - (y - 0.5) ** 2),
+        "cost": 5000 + 1000 * (x**2 + (y - 0.5) ** 2),
+        "heat": 300 + 100 * x,
+    }
+
+
+def run(client, batches, f=metrics):
+    points = []
+    for size in batches:
+        trials = client.get_next_trials(size)
+        assert len(trials) == size
+        for index, point in trials.items():
+            client.complete_trial(index, f(**point))
+            points.append([point["x"], point["y"]])
+    return np.array(points)
+
+
+def test_minimized_objectives_thresholds_constraints_and_batches():
+    client = start(
+        "yield_, -cost", outcome_constraints=["heat >= 330", "cost <= 5500", "yield_ >= 0"]
+    )
+    picks = run(client, [8, 3, 2])[8:]
+    assert (picks[:, 0] > 0.28).all() and (picks[:, 0] < 0.73).all()
+    assert np.median(abs(picks[:, 1] - 0.5)) < 0.1 and np.diff(np.sort(picks[:, 0])).min() > 0.005
+    assert len(client.get_pareto_frontier()) >= 3
+
+
+def test_targets_are_in_the_users_units_and_survive_saving(tmp_path):
+    target = metrics(0.8, 0.5)
+    utility = r2bo.IGDPlusUtility(
+        [[target["yield_"], target["cost"]]], bounds=[[0, 5000], [1e-3, 6000]]
+    )
+    client = start("yield_, -cost", utility)
+    run(client, [8, 1])
+    client.save_to_json_file(str(tmp_path / "experiment.json"))
+    picks = run(Client.load_from_json_file(str(tmp_path / "experiment.json")), [1, 1])
+    assert abs(picks - [0.8, 0.5]).max(1).min() < 0.08
+
+
+def test_with_no_feasible_trial_the_pick_is_feasible():
+    client = start("yield_, -cost", outcome_constraints=["heat >= 398"])
+    points = run(client, [8, 1])
+    assert points[:8, 0].max() < 0.98 < points[8, 0]
+
+
+def test_six_objectives_with_one_threshold():
+    def six(x, y):
+        return {f"m{m}": (x - m / 5) ** 2 + (y - 0.5) ** 2 for m in range(6)}
+
+    client = start(", ".join(f"-m{m}" for m in range(6)), outcome_constraints=["m0 <= 0.25"])
+    picks = run(client, [8, 2], six)[8:]
+    assert (picks[:, 0] < 0.52).all() and (abs(picks[:, 1] - 0.5) < 0.2).all()
+
+
+def test_a_users_own_utility_is_refused_at_once():
+    with pytest.raises(TypeError, match="r2bo's own classes"):
+        generation_strategy(r2bo.R2Utility(lambda Y: Y))

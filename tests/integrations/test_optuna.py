@@ -1,0 +1,87 @@
+import math
+import pickle
+
+import numpy as np
+import optuna
+import pytest
+
+import r2bo
+from r2bo.integrations.optuna import R2Sampler
+
+
+def study(utility=None, directions=("minimize", "maximize")):
+    return optuna.create_study(directions=directions, sampler=R2Sampler(utility, seed=0))
+
+
+def smooth(trial):
+    x, y = trial.suggest_float("x", 0, 1), trial.suggest_float("y", -1, 1)
+    return x**2 + y**2, x - y**2
+
+
+def column(trials, name):
+    return np.array([trial.params[name] for trial in trials])
+
+
+def test_log_integer_and_categorical_parameters():
+    def mixed(trial):
+        loss = (math.log10(trial.suggest_float("rate", 1e-6, 1, log=True)) + 4) ** 2 / 8
+        loss += (trial.suggest_int("layers", 1, 9, step=2) - 7) ** 2 / 20
+        loss += math.log2(trial.suggest_int("width", 1, 256, log=True) / 16) ** 2 / 20
+        loss += {"a": 1, None: 0, 3: 2}[trial.suggest_categorical("kind", ["a", None, 3])]
+        x = trial.suggest_float("x", 0, 1, step=0.05) + trial.suggest_int("one", 0, 0)
+        return x**2 + loss, x - loss
+
+    one = study()
+    one.optimize(mixed, 45)
+    late = one.trials[-10:]
+    assert (
+        np.median(abs(np.log10(column(late, "rate")) + 4)) < 0.5
+        and np.median(column(late, "layers")) == 7
+    )
+    assert sum(trial.params["kind"] is None for trial in late) >= 7
+
+
+def test_targets_are_in_the_users_signs_and_the_seed_repeats():
+    studies = [study(r2bo.IGDPlusUtility([[0.49, 0.7]])) for _ in range(2)]
+    for one in studies:
+        one.optimize(smooth, 16)
+    assert [t.params for t in studies[0].trials] == [t.params for t in studies[1].trials]
+    assert np.hypot(column(one.trials, "x") - 0.7, column(one.trials, "y")).min() < 0.03
+
+
+def test_running_trials_are_not_suggested_again():
+    one = study()
+    one.optimize(smooth, 12)
+    one.sampler = pickle.loads(pickle.dumps(one.sampler))
+    running = [one.ask() for _ in range(4)]
+    xs = [trial.suggest_float("x", 0, 1) for trial in running]
+    assert np.diff(np.sort(xs)).min() > 0.01
+
+
+def test_failed_pruned_and_infinite_trials():
+    def fragile(trial):
+        values = smooth(trial)
+        if trial.number == 2:
+            raise optuna.TrialPruned
+        if trial.params["x"] > 0.6:
+            raise OverflowError
+        return (math.inf, 0.0) if trial.params["y"] < -0.8 else values
+
+    one = study()
+    one.optimize(fragile, 35, catch=[OverflowError])
+    assert (column(one.trials[-12:], "x") > 0.6).sum() <= 4
+
+
+def test_one_objective_threads_and_conditional_parameters():
+    def branching(trial):
+        x = trial.suggest_float("x", -1, 1)
+        return (x - 0.3) ** 2 + (0 * trial.suggest_float("extra", 0, 1) if x < 0 else 0)
+
+    one = study(directions=["minimize"])
+    one.optimize(branching, 16, n_jobs=2)
+    assert one.best_value < 1e-3
+
+
+def test_a_utility_of_the_wrong_width_is_named():
+    with pytest.raises(ValueError, match="ref_point must have 2 entries"):
+        study(r2bo.HypervolumeUtility([0, 0, 0])).optimize(smooth, 2)

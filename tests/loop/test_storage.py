@@ -1,0 +1,106 @@
+import json
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import r2bo
+from r2bo import Optimizer
+from tests.helpers import UNIT_SQUARE, bowls, tensor
+from tests.loop.test_optimizer import run
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "run_v1.json"
+
+
+@pytest.mark.parametrize("told", [0, 3, 9])
+@pytest.mark.parametrize(
+    "options",
+    [
+        dict,
+        lambda: {
+            "utility": r2bo.HypervolumeUtility([-2, torch.nan]),
+            "schedule": r2bo.RandomizedGreedySchedule(0.5),
+        },
+        lambda: {
+            "utility": r2bo.StandardR2Utility(
+                weights=r2bo.weights.ImportanceWeights(torch.tensor([0.3, 0.7]))
+            ),
+            "schedule": None,
+        },
+        lambda: {
+            "utility": r2bo.D1Utility(torch.rand(5, 2)),
+            "maximize": [True, False],
+            "schedule": r2bo.ThresholdSchedule(0.5, 8),
+        },
+    ],
+)
+def test_a_resumed_run_suggests_what_the_unbroken_one_does(options, told, tmp_path):
+    unbroken = run(Optimizer(UNIT_SQUARE.float(), 2, **options()), bowls, told)
+    unbroken.tell(unbroken.ask(2)[0], [torch.nan, torch.nan])
+    unbroken.save(tmp_path / "run.json")
+    resumed = Optimizer.load(tmp_path / "run.json")
+    for optimizer in (unbroken, resumed):
+        run(optimizer, bowls, 3, 2)
+    for name in ("X", "Y", "pending"):
+        torch.testing.assert_close(
+            getattr(resumed, name), getattr(unbroken, name), rtol=0, atol=0, equal_nan=True
+        )
+    assert os.listdir(tmp_path) == ["run.json"]
+
+
+def test_a_users_own_code_is_asked_for_again(tmp_path):
+    own = {"utility": r2bo.R2Utility(lambda Y: Y), "schedule": lambda n: 0.5}
+    unbroken = run(Optimizer(UNIT_SQUARE, 2, **own), bowls, 7)
+    unbroken.save(tmp_path / "run.json")
+    with pytest.raises(ValueError, match="schedule must be given"):
+        Optimizer.load(tmp_path / "run.json", utility=own["utility"])
+    assert torch.equal(Optimizer.load(tmp_path / "run.json", **own).ask(), unbroken.ask())
+
+
+def test_the_version_1_fixture_opens_whole(tmp_path):
+    saved, optimizer = json.loads(FIXTURE.read_text()), Optimizer.load(FIXTURE)
+    assert torch.equal(optimizer.X, tensor(saved["X"])) and len(optimizer.X) == 11
+    assert optimizer.Y.isnan().sum() == 4 and len(optimizer.pending) == 1
+    optimizer.save(tmp_path / "again.json")
+    again = json.loads((tmp_path / "again.json").read_text())
+    assert all(again[key] == saved[key] for key in saved if key != "version")
+    assert optimizer.ask(2).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[: len(text) // 2], "truncated"),
+        (lambda text: b"", "not JSON"),
+        (lambda text: pickle.dumps({"a": 1}), "not JSON"),
+        (lambda text: b"[1, 2]", "other JSON"),
+        (lambda text: text.replace(b'"version": 1', b'"version": 99'), "Upgrade r2bo"),
+        (lambda text: text.replace(b'"pending":', b'"gone":'), "damaged"),
+        (lambda text: text.replace(b"StandardR2Utility", b"os.system"), "damaged"),
+    ],
+)
+def test_other_files_get_a_clear_error(damage, message, tmp_path):
+    (tmp_path / "bad").write_bytes(damage(FIXTURE.read_bytes()))
+    with pytest.raises(ValueError, match=message):
+        Optimizer.load(tmp_path / "bad")
+
+
+def test_a_process_killed_during_save_leaves_the_earlier_file(tmp_path):
+    path = tmp_path / "run.json"
+    path.write_bytes(FIXTURE.read_bytes())
+    script = (
+        "import os, sys, time, r2bo\n"
+        "optimizer = r2bo.Optimizer.load(sys.argv[1])\n"
+        "optimizer.tell([0.5, 15], [1, 2, 3])\n"
+        "os.fsync = lambda file: (os.ftruncate(file, 100), print('saving', flush=True), "
+        "time.sleep(60))\n"
+        "optimizer.save(sys.argv[1])\n"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, path], stdout=subprocess.PIPE) as process:
+        assert process.stdout.readline().strip() == b"saving"
+        process.kill()
+    assert path.read_bytes() == FIXTURE.read_bytes()

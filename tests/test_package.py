@@ -1,0 +1,64 @@
+"""The package as users get it: installed elsewhere, and with the README's and the docs' code."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+USE = """
+import sys, r2bo
+assert not {"numba", "matplotlib", "ax", "optuna"} & sys.modules.keys()
+rocket = r2bo.problems.RocketInjector(negate=True)
+print(r2bo.__file__, len(r2bo.optimize(rocket, rocket.bounds, 1, progress=False).Y))
+"""
+
+
+def call(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_optimize_runs_from_an_install_with_no_writable_cache(source, tmp_path):
+    copy, site = tmp_path / "copy", tmp_path / "site"
+    shutil.copytree(ROOT / "r2bo", copy / "r2bo", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, copy)
+    if source == "wheel":
+        call(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=copy)
+        (target,) = copy.glob("dist/*.whl")
+        assert "r2bo/py.typed" in zipfile.ZipFile(target).namelist()
+    else:
+        for step in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
+            call(
+                "git", "-c", "user.name=test", "-c", "user.email=test@example.com", *step, cwd=copy
+            )
+        target = f"git+{copy.as_uri()}"
+    options = "--no-deps", "--no-build-isolation", "--no-compile", "--target", site
+    call(sys.executable, "-m", "pip", "install", *options, target)
+    # A file in the place of each cache folder stops writes, even by the superuser.
+    blocked = site / "r2bo" / "_kernels" / "__pycache__"
+    blocked.touch()
+    names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
+    environment = os.environ | {"PYTHONPATH": str(site)} | dict.fromkeys(names, str(blocked))
+    output = call(sys.executable, "-c", USE, cwd=tmp_path, env=environment)
+    assert output.split() == [str(site / "r2bo" / "__init__.py"), "11"]
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
+)
+def test_the_code_in_the_docs_runs_and_the_links_resolve(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(block, names)

@@ -1,0 +1,54 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Benchmark on your own CPU or GPU
+#
+# The speed benchmark is one command. It warms up, runs each method in a subprocess under caps on
+# time and memory, and writes a table and a plot. This notebook runs a small version, on a GPU if
+# there is one. The saved output is from a CPU: r2bo's authors have not run it on CUDA.
+
+# %%
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import torch
+from IPython.display import Image, Markdown, display
+
+device = "cuda" if torch.cuda.is_available() else "cpu"
+if os.environ.get("R2BO_SMOKE_TEST"):
+    size = "--objectives 2 --methods r2bo qLogNParEGO --repeats 1"
+else:
+    size = "--objectives 2 3 --methods r2bo qLogNEHVI qLogNParEGO Optimizer GPSampler --repeats 3"
+
+with tempfile.TemporaryDirectory() as folder:
+    options = f"--device {device} {size} --seeds 1 --no-kernel".split()
+    command = [sys.executable, "-m", "benchmarks.speed", *options, "--out", folder]
+    subprocess.run(
+        command, cwd="..", check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    display(Image((Path(folder) / "speed.png").read_bytes()))
+    page = (Path(folder) / "speed.md").read_text().splitlines()
+    display(Markdown("\n".join(line for line in page if not line.startswith("!["))))
+
+# %% [markdown]
+# ## Reading it
+#
+# - Compare ratios within one run, on a quiet machine. Times from different runs say little.
+# - The pick table shows whether speed was bought with quality.
+# - On a CPU, r2bo uses a compiled kernel. On a GPU it uses the same sums in plain torch, in double
+#   precision. Small problems may well be faster on the CPU, so try both.
+#
+# For the full table, run this from the repository's root:
+#
+#     python -m benchmarks.speed --device cuda
