@@ -41,10 +41,9 @@ def plan(options: argparse.Namespace) -> dict[str, Groups]:
         function: Callable[..., Result], problem: str, iterations: int, **settings: Any
     ) -> list[Run]:
         pairs = tuple(sorted(settings.items()))
-        return [
-            Run(function, problem, seed, 1 if options.tiny else iterations, pairs)
-            for seed in range(options.seeds)
-        ]
+        # GMM runs vary most, so they get twice the seeds, and none that the default was tuned on.
+        seeds = range(100, 100 + 2 * options.seeds) if "gmm" in problem else range(options.seeds)
+        return [Run(function, problem, s, 1 if options.tiny else iterations, pairs) for s in seeds]
 
     peers: Groups = {}
     for problem, noise, count, peer in MATCHES:
@@ -186,7 +185,8 @@ def main(arguments: list[str] | None = None) -> None:
         for part, (title, header) in headers.items()
     ]
     note = (
-        f"Mean ± standard deviation over {options.seeds} seeds. Bands are two standard "
+        f"Mean ± standard deviation over {options.seeds} seeds, and twice as many on GMM. Bands "
+        "are two standard "
         "deviations. Seconds are those of one core, for a whole run."
     )
     report.write_page(options.out, "quality", "Quality", "cpu", note, *sections)

@@ -104,9 +104,9 @@ def _survey(
     acqf: qLogAdjustedExpectedUtilityImprovement, points: Tensor, spans: Tensor
 ) -> Tensor | None:
     posterior, pending = acqf._prior, acqf.X_pending
-    if not isinstance(posterior, TunedPosterior):
+    if not isinstance(posterior, TunedPosterior) or pending is None:
         return None
-    if pending is not None and len(pending):
+    if len(pending):
         posterior = posterior.conditioned(pending)[0]
     noise = torch.cat([part.likelihood.noise for part in acqf.model.models])
-    return survey_point(posterior, points, spans, noise)
+    return survey_point(posterior, points, torch.cat([acqf.X_baseline, pending]), spans, noise)
