@@ -31,7 +31,7 @@ def _schedules(kind: str) -> dict[str, dict[str, Any]]:
 _UTILITIES = {"EUI": {}} | {f"EUI {name}": {"utility": name} for name in METRICS[1:]}
 EXPERIMENTS = {
     "hypersphere": Experiment(
-        [f"sphere_{M}" for M in (2, 5, 10)], {f"J={J}": {"J": J} for J in SIZES[::2]}
+        [f"sphere_{M}" for M in (2, 10)], {f"J={J}": {"J": J} for J in SIZES[::2]}
     ),
     "utilities": Experiment([f"dtlz2_{D}_2" for D in range(4, 9)], _UTILITIES, METRICS),
     "utilities_3d": Experiment(["rocket", "vehicle"], _UTILITIES, METRICS),
@@ -76,7 +76,8 @@ def plan(name: str, options: argparse.Namespace) -> dict[tuple[str, str], list[R
     sphere = name == "hypersphere"
     for problem in experiment.problems:
         for label, settings in experiment.methods.items():
-            if options.subset and not sphere and (problem, label) not in PUBLISHED:
+            shown = label in ("J=1", "J=16", "J=256") if sphere else (problem, label) in PUBLISHED
+            if options.subset and not shown:
                 continue
             small = {"size": 500} if sphere else {"restarts": 2}
             pairs = tuple(sorted((settings | small if options.tiny else settings).items()))

@@ -116,3 +116,14 @@ def read_constraints(
             f"got {values.tolist()}"
         )
     return list(constraints), values.expand(len(constraints)).clone()
+
+
+def check_sizes(utility: R2Utility, H: int, like: Tensor) -> None:
+    M = like.shape[-1]
+    _checks.limit("the number of objectives", M, _checks.MAX_OBJECTIVES)
+    utility._check_widths(M)
+    _checks.limit(
+        "samples x parameters x objectives (H x J x M)",
+        H * utility._num_parameters(like) * M,
+        _checks.MAX_TABLE,
+    )

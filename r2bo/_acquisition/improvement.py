@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import moocore
 import torch
 from botorch.acquisition import AcquisitionFunction, MCAcquisitionFunction
 from botorch.acquisition.multi_objective import (
@@ -19,16 +18,16 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from r2bo import _checks
-from r2bo._acquisition import arguments
+from r2bo._acquisition import arguments, pruning
 from r2bo._acquisition.direct import Direct
+from r2bo._acquisition.repulsion import log_repulsion
 from r2bo._kernels.envelope import Envelope
 from r2bo._modules import replace
-from r2bo._posterior import GeneralPosterior, Normals, Posterior, TunedPosterior, read_model
+from r2bo._posterior import GeneralPosterior, Posterior, TunedPosterior, read_model
 from r2bo._random import child_seed, resolve_seed
 from r2bo._utilities.base import R2Utility, is_monotone, spans
 
 _CHUNK = 2**21  # entries of the largest intermediate
-_PRUNING_REPEATS = 8  # pruning looks at this many times H samples
 
 
 class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisitionFunction):
@@ -65,6 +64,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
     X_baseline: Tensor
     eta: Tensor
     _pending: Tensor | None
+    _idle: Tensor
 
     def __init__(
         self,
@@ -104,12 +104,12 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         self._incremental = all(
             keywords.get(k, True) for k in ("cache_pending", "incremental", "incremental_nehvi")
         )
-        for name, value in (("X_baseline", X), ("eta", eta), ("_pending", None)):
+        for name, value in (("X_baseline", X), ("eta", eta), ("_pending", None), ("_idle", X[:0])):
             self.register_buffer(name, value)
         seed = resolve_seed(seed)
         normals = arguments.read_normals(sampler, model, seed, X)
         if self._is_identity:
-            _check_sizes(utility, normals.num_samples, X.new_empty(model.num_outputs))
+            arguments.check_sizes(utility, normals.num_samples, X.new_empty(model.num_outputs))
 
         with torch.no_grad():
             groups = None if cache_root is False else read_model(model, X)
@@ -121,7 +121,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
             )
             posterior, Y, feasible = self._fix(self._prior, X)
             _checks.finite("the objective's samples at X_baseline", Y)
-            _check_sizes(utility, normals.num_samples, Y[0, 0].to(X))
+            arguments.check_sizes(utility, normals.num_samples, Y[0, 0].to(X))
             mean = Y.mean(0)
             span = spans(mean, 2 * Y.std(0, correction=0).amax(0))
             self.utility = utility._resolved(mean, span, child_seed(seed, 1))
@@ -129,7 +129,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
                 mean.to(X), 1 if shared_parameters else len(Y)
             )
             if prune_baseline and groups is None and is_monotone(scalarization):
-                posterior, Y, feasible = self._fix(self._prior, X[self._contenders(X)])
+                posterior, Y, feasible = self._fix(self._prior, self._pruned(X))
             extremes = torch.stack([mean.amin(0) - 0.1 * span, mean.amin(0) + span])
             empty = Envelope(scalarization, *self.utility._frame(Y), len(Y), extremes, fused)
             self._empty = None if posterior.is_cached else empty.raised(Y[:, :0])
@@ -158,37 +158,13 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         """Condition on `p x D` points. Also return their `H x p x M` objectives and feasibility."""
         posterior, samples = posterior.conditioned(X)
         Y = self._objectives(samples, X)
-        return (
-            posterior,
-            Y,
-            (self._violations(samples, Y, X) <= 0).all(0) if self.constraints else None,
-        )
+        feasible = (self._violations(samples, Y, X) <= 0).all(0) if self.constraints else None
+        return posterior, Y, feasible
 
-    def _contenders(self, X: Tensor) -> Tensor:
-        """Return which points are feasible and non-dominated in some sample. Never none."""
-        old = self._prior.normals
-        repeats = max(
-            1,
-            min(
-                _PRUNING_REPEATS * arguments.NUM_SAMPLES // old.num_samples,
-                _checks.MAX_TABLE // (old.num_samples * len(X) * old.outputs),
-            ),
-        )
-        normals = Normals(repeats * old.num_samples, old.outputs, old.seed + 1, X)
+    def _pruned(self, X: Tensor) -> Tensor:
+        normals = pruning.more_normals(self._prior.normals, X)
         _, Y, feasible = self._fix(replace(self._prior, normals=normals), X)
-        if Y.shape[1] != len(X):
-            return X.new_ones(len(X), dtype=torch.bool)
-        if feasible is not None:
-            Y = torch.where(feasible.unsqueeze(-1), Y, Y.amin((0, 1)) - 1)
-        if Y.shape[-1] == 1:
-            fronts = Y[..., 0] == Y.amax(1)
-        else:
-            masks = [
-                torch.from_numpy(moocore.is_nondominated(one, maximise=True))
-                for one in Y.cpu().numpy()
-            ]
-            fronts = torch.stack(masks).to(X.device)
-        return fronts.any(0)
+        return X[pruning.contenders(Y, feasible)] if Y.shape[1] == len(X) else X
 
     @property
     def X_pending(self) -> Tensor | None:
@@ -201,28 +177,27 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
     @torch.no_grad()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Replace the `p x D` pending points. If they extend the old, only the new cost time."""
-        posterior, envelope = self._base_posterior, self._base_envelope
+        X = self.X_baseline
+        posterior, envelope, idle = self._base_posterior, self._base_envelope, X[:0]
         if X_pending is not None:
-            new = X_pending = arguments.read_points(
-                "X_pending", X_pending, self.model, self.X_baseline
-            )
-            _checks.limit(
-                "the number of points in X_baseline and X_pending",
-                len(self.X_baseline) + len(new),
-                _checks.MAX_POINTS,
-            )
+            new = X_pending = arguments.read_points("X_pending", X_pending, self.model, X)
+            _checks.limit("baseline and pending points", len(X) + len(new), _checks.MAX_POINTS)
             old = self._pending
             if old is not None and torch.equal(new[: len(old)], old):
-                posterior, envelope, new = self._posterior, self._envelope, new[len(old) :]
+                posterior, envelope, idle = self._posterior, self._envelope, self._idle
+                new = new[len(old) :]
             if len(new):
                 posterior, Y, feasible = self._fix(posterior, new)
                 envelope = envelope.raised(Y, feasible)
+                if self._log and Y.shape[1] == len(new):
+                    weights = None if feasible is None else feasible.double().unsqueeze(-1)
+                    idle = torch.cat([idle, new[self._base_envelope(Y.unsqueeze(2), weights) == 0]])
         self._posterior: Posterior = posterior
         self._envelope: Envelope = envelope
-        self._pending = X_pending
+        self._pending, self._idle = X_pending, idle
         self._pending_gain = 0.0 if self._incremental else envelope.gain_over(self._base_envelope)
         self._direct = None
-        plain = self._is_identity and not self.constraints and self._incremental
+        plain = self._is_identity and not self.constraints and self._incremental and not len(idle)
         if plain and isinstance(posterior, TunedPosterior) and posterior.fused and envelope.fused:
             sums = envelope.sums(True, self._log)
             self._direct = Direct(posterior.arrays(), envelope.arrays(), sums, self._log_unit)
@@ -235,25 +210,20 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
             raise ValueError(f"X must be a tensor of shape ... x q x {D}, got {got}")
         q, normals = X.shape[-2], self._posterior.normals
         _checks.limit("the batch size q of X", q, _checks.MAX_BATCH)
-        if X.is_cpu and not math.isfinite(
-            X.detach().sum()
-        ):  # elsewhere this would wait for the device
+        # Elsewhere than on the CPU, this check would wait for the device.
+        if X.is_cpu and not math.isfinite(X.detach().sum()):
             _checks.finite("X", X)
         if not X.is_floating_point():
             X = X.to(self.X_baseline.dtype)
         flat = X if X.ndim == 3 else X.reshape(-1, q, D)
-        size = max(
-            1, _CHUNK // max(self._posterior.entries(q), q * normals.num_samples * normals.outputs)
-        )
-        if 0 < len(flat) <= size:
+        entries = max(self._posterior.entries(q), q * normals.num_samples * normals.outputs)
+        size = max(1, _CHUNK // entries)
+        if len(flat) == 0:
+            values = flat.sum((1, 2))
+        elif len(flat) <= size:
             values = self._evaluate(flat)
         else:
-            values = torch.cat(
-                [
-                    self._evaluate(part) if len(part) else part.sum((1, 2))
-                    for part in flat.split(size)
-                ]
-            )
+            values = torch.cat([self._evaluate(part) for part in flat.split(size)])
         return (values.view(X.shape[:-2]) if X.ndim > 3 else values).to(X.dtype)
 
     def _evaluate(self, X: Tensor) -> Tensor:
@@ -262,6 +232,8 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         if self.path == "general":
             X = X.to(self.X_baseline.dtype)
         value, log_weights = self._improvement(X)
+        if len(self._idle):
+            value = value + log_repulsion(X, self._idle, self.X_baseline)
         extra = self._bonus(X, log_weights)
         if self._pending_gain > 0:
             extra = value.new_full((), self._pending_gain) + (0 if extra is None else extra)
@@ -288,9 +260,8 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         if self.constraints:
             margins = -self._violations(samples, Y, X) / self.eta.view(-1, 1, 1, 1)
             log_weights = (log_fatmoid(margins) if self._fat else logsigmoid(margins)).sum(0)
-            if (
-                self._log and self._empty is None
-            ):  # a common factor, taken out so that none underflows
+            # A common factor is taken out, so that no weight underflows.
+            if self._log and self._empty is None:
                 top = log_weights.detach().amax((0, 2))
             weights = (log_weights if top is None else log_weights - top[:, None]).exp()
         if self._empty is None:
@@ -315,14 +286,3 @@ class qLogExpectedUtilityImprovement(qExpectedUtilityImprovement):
     """
 
     _log = True
-
-
-def _check_sizes(utility: R2Utility, H: int, like: Tensor) -> None:
-    M = like.shape[-1]
-    _checks.limit("the number of objectives", M, _checks.MAX_OBJECTIVES)
-    utility._check_widths(M)
-    _checks.limit(
-        "samples x parameters x objectives (H x J x M)",
-        H * utility._num_parameters(like) * M,
-        _checks.MAX_TABLE,
-    )

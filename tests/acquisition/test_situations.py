@@ -143,3 +143,13 @@ def test_moving_to_a_device_or_to_single_precision_keeps_the_values(device):
     expected = acqf(points)
     moved = acqf.to(device, torch.float32)(points.to(device, torch.float32))
     torch.testing.assert_close(moved.cpu(), expected.float(), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "hopeless", [{"ref_point": [50.0, 50.0]}, {"constraints": [lambda Z: 50 - Z[..., 0]]}]
+)
+def test_a_sequential_batch_has_no_copies_where_nothing_can_improve(hopeless):
+    X = rand(20, 2)
+    acqf = LogEUI(gp(X, X, lengthscale=2.0), X, **hopeless)
+    picks = best_point(acqf, 3, sequential=True)
+    assert torch.pdist(picks).min() > 0.02 and (picks[:, 0] > 0.7).all()
