@@ -17,8 +17,8 @@ from benchmarks import report
 from benchmarks.capped import clock, run_capped
 from benchmarks.loops import unit_cube
 from benchmarks.workloads import observations
-from r2bo._loop.suggest import one_blas_thread
 from r2bo._loop.surrogate import fit_surrogate
+from r2bo._threads import one_blas_thread
 
 USUAL = {"n": 60, "M": 3, "D": 6, "q": 4, "J": 256, "H": 128}
 HARD = {

@@ -25,8 +25,8 @@ import r2bo
 from benchmarks.problems import get_problem, utility_of
 from benchmarks.runner import Result
 from r2bo._loop import fit
-from r2bo._loop.suggest import one_blas_thread
 from r2bo._loop.surrogate import Starts, fit_surrogate
+from r2bo._threads import one_blas_thread
 
 
 def _loop(

@@ -30,8 +30,8 @@ MATCHES = [
     ("rocket", 0.0, 20, "qLogNEHVI"),
     ("rocket", 0.05, 20, "qLogNEHVI"),
     ("car", 0.0, 30, "qLogNParEGO"),
-    ("dtlz2_9_6", 0.0, 40, "qLogNParEGO"),
-    ("dtlz2_13_10", 0.0, 30, "qLogNParEGO"),
+    ("dtlz2_9_6", 0.0, 25, "qLogNParEGO"),
+    ("dtlz2_13_10", 0.0, 20, "qLogNParEGO"),
 ]
 Groups = dict[Any, dict[str, list[Run]]]
 

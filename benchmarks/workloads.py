@@ -20,6 +20,7 @@ from torch import Tensor
 import r2bo
 from benchmarks.capped import clock, run_capped
 from benchmarks.loops import peer, unit_cube
+from r2bo._threads import one_blas_thread
 
 State = dict[str, list[Any]]
 
@@ -177,7 +178,7 @@ def kernel_profile(M: int, state: State) -> Iterator[Any]:
 
     torch.set_num_threads(1)
     square = torch.rand(600, 600, dtype=torch.double).numpy()
-    with r2bo._loop.suggest.one_blas_thread():
+    with one_blas_thread():
         # A multiply-add counts as one operation, as does a minimum or a comparison in the kernel.
         limit = 600**3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=20))
     model, X = load_model(M, 0, state, "cpu")

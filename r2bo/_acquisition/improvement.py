@@ -25,8 +25,10 @@ from r2bo._kernels.envelope import Envelope
 from r2bo._modules import replace
 from r2bo._posterior import GeneralPosterior, Posterior, TunedPosterior, read_model
 from r2bo._random import child_seed, resolve_seed
+from r2bo._threads import one_torch_thread
 from r2bo._utilities.base import R2Utility, is_monotone, spans
 
+_FEW_POINTS = 256  # up to here, one thread builds the function as fast as several
 _CHUNK = 2**21  # entries of the largest intermediate
 
 
@@ -111,7 +113,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         if self._is_identity:
             arguments.check_sizes(utility, normals.num_samples, X.new_empty(model.num_outputs))
 
-        with torch.no_grad():
+        with torch.no_grad(), one_torch_thread(X.is_cpu and len(X) <= _FEW_POINTS):
             groups = None if cache_root is False else read_model(model, X)
             self.path = "general" if groups is None else "tuned"
             self._prior: Posterior = (

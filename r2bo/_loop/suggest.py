@@ -1,11 +1,6 @@
 """One round of the loop: fit, build the acquisition function, and search."""
 
-import contextlib
-import functools
-from typing import Any
-
 import torch
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from r2bo._acquisition import qLogAdjustedExpectedUtilityImprovement
@@ -15,20 +10,11 @@ from r2bo._loop.surrogate import Starts, fit_surrogate
 from r2bo._loop.survey import survey_point
 from r2bo._posterior import TunedPosterior
 from r2bo._random import child_seed
+from r2bo._threads import one_blas_thread, one_torch_thread
 from r2bo._utilities import R2Utility
 from r2bo.pareto import is_pareto_optimal
 
 _EXPLOIT_EVERY = 3  # one pick in this many is never spent on exploring
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
-    """At these sizes BLAS threads only spin, against torch's and the kernel's."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def can_model(Y: Tensor) -> bool:
@@ -94,7 +80,8 @@ def suggest(
             raw = raw_samples(anchors, child_seed(seed, 2, index), grid)
             point = None
             if surveying and (round_ + index) % _EXPLOIT_EVERY != 1:
-                point = _survey(acqf, raw[:SPREAD], aims.ranges(Y[:, :M]))
+                with one_torch_thread(X.is_cpu):
+                    point = _survey(acqf, raw[:SPREAD], aims.ranges(Y[:, :M]))
                 surveying = point is not None
             fixed = torch.cat([fixed, maximize(acqf, raw, grid) if point is None else point])
     return fixed[-q:], starts
