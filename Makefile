@@ -16,7 +16,8 @@ lint: .venv-dev/installed
 
 # Rebuilds the notebooks, with their pictures, from their text form.
 tutorials: .venv-dev/installed
-	cd tutorials && PATH="$(CURDIR)/.venv-dev/bin:$$PATH" jupytext --to notebook --execute *.py
+	cd tutorials && PATH="$(CURDIR)/.venv-dev/bin:$$PATH" jupytext --to notebook *.py
+	cd tutorials && PATH="$(CURDIR)/.venv-dev/bin:$$PATH" jupyter-execute --inplace *.ipynb
 
 .venv-demo/installed: EXTRAS = plot
 .venv-dev/installed: EXTRAS = dev

@@ -49,7 +49,7 @@ class Problem:
         return torch.lerp(self.box[0], self.box[1], level)
 
     def hypervolume(self) -> r2bo.HypervolumeUtility:
-        return r2bo.HypervolumeUtility(self.point(-0.1), bounds=self.box)
+        return r2bo.HypervolumeUtility(self.point(-0.1), bounds=self.box, seed=0)
 
 
 def get_problem(name: str) -> Problem:
@@ -90,7 +90,7 @@ def utility_of(name: str, metric: str) -> r2bo.R2Utility:
     if metric == "hypervolume":
         return problem.hypervolume()
     if metric == "standard_r2":
-        return r2bo.StandardR2Utility(problem.point(1.1), bounds=problem.box)
+        return r2bo.StandardR2Utility(problem.point(1.1), bounds=problem.box, seed=0)
     upper = metric == "igd_plus"
     if name.startswith("dtlz2"):
         targets = dtlz2_front(0, 0.5) if upper else dtlz2_front(0.5, 1)

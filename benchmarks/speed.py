@@ -123,7 +123,7 @@ def tables(outcomes: Table, options: argparse.Namespace) -> list[str]:
 
 def kernel_sections(options: argparse.Namespace) -> list[str]:
     caps, rows = {"seconds": options.seconds, "gigabytes": options.gigabytes}, []
-    for M in options.objectives:
+    for M in sorted({options.objectives[0], *options.objectives[2::2]}):
         for r in run_capped(
             workloads.kernel_profile, M, workloads.fitted_state(M, 0), **caps
         ).results:
@@ -208,9 +208,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
     parser.add_argument("--seeds", type=int, default=3, help="data sets")
     parser.add_argument(
-        "--repeats", type=int, default=5, help="for each data set, for the fast methods"
+        "--repeats", type=int, default=3, help="for each data set, for the fast methods"
     )
-    parser.add_argument("--seconds", type=float, default=150, help="the cap on one suggestion")
+    parser.add_argument("--seconds", type=float, default=120, help="the cap on one suggestion")
     parser.add_argument("--gigabytes", type=float, default=12, help="the cap on a process's memory")
     parser.add_argument(
         "--no-kernel", action="store_true", help="skip the kernel's profile and compile time"

@@ -35,7 +35,7 @@ from r2bo.plots import plot_front, plot_progress, utility_trace
 
 warnings.showwarning = lambda *_: None  # BoTorch warns whenever it retries an optimization
 BATCHES = 1 if os.environ.get("R2BO_SMOKE_TEST") else 8
-torch.manual_seed(0)
+_ = torch.manual_seed(0)
 
 # %% [markdown]
 # The experiment gives three numbers: two objectives to maximize, and a constraint that is met

@@ -25,7 +25,7 @@ from matplotlib import pyplot as plt
 import r2bo
 from r2bo.plots import plot_progress, utility_trace
 
-ROUNDS, SEEDS = (2, 2) if os.environ.get("R2BO_SMOKE_TEST") else (70, 4)
+ROUNDS, SEEDS = (2, 2) if os.environ.get("R2BO_SMOKE_TEST") else (70, 3)
 problem = GMM(negate=True, num_objectives=4)
 
 
