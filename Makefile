@@ -7,7 +7,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/python -m benchmarks.demo
 
 test: .venv-dev/installed
-	.venv-dev/bin/python -m pytest -q -n auto --maxprocesses 4
+	.venv-dev/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .

@@ -31,7 +31,7 @@ MATCHES = [
     ("rocket", 0.05, 20, "qLogNEHVI"),
     ("car", 0.0, 30, "qLogNParEGO"),
     ("dtlz2_9_6", 0.0, 25, "qLogNParEGO"),
-    ("dtlz2_13_10", 0.0, 12, "qLogNParEGO"),
+    ("dtlz2_13_10", 0.0, 10, "qLogNParEGO"),
 ]
 Groups = dict[Any, dict[str, list[Run]]]
 

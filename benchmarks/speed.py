@@ -137,13 +137,14 @@ def kernel_sections(options: argparse.Namespace) -> list[str]:
     cold, warm = workloads.compile_cost(**caps)
     return [
         "## The kernel",
-        "On one core, with value and gradient, and no direction skipped. The arithmetic limit is "
-        "the rate of multiply-adds in a double-precision matrix product on that core.",
+        "On one core, with value and gradient, and no direction skipped. The yardstick is the "
+        "rate of multiply-adds in a double-precision matrix product on that core. The kernel can "
+        "pass it where comparisons and additions run on other units than multiplications.",
         report.table(
             [
                 "M",
                 "billion directions a second",
-                "of the arithmetic limit",
+                "operations, against the yardstick",
                 "share of a search outside it",
                 "share of a step outside it",
             ],
@@ -194,7 +195,7 @@ def draw(outcomes: Table, options: argparse.Namespace) -> None:
             xticks=options.objectives,
         )
         ax.grid(alpha=0.3)
-        ax.legend(loc="center right")
+        ax.legend(loc="upper right")
     report.save(axes, options.out / "speed.png")
 
 

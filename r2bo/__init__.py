@@ -5,6 +5,9 @@ inputs, M objectives, n observations, q points in a batch, J scalarization param
 samples. Everything is maximized.
 """
 
+import importlib
+from types import ModuleType
+
 from r2bo import guarantees, pareto, problems, scalarizations, weights
 from r2bo._acquisition import (
     RandomizedGreedySchedule,
@@ -52,3 +55,9 @@ __all__ = [
     "scalarizations",
     "weights",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("integrations", "plots"):  # these need extras, so they are imported on first use
+        return importlib.import_module(f"r2bo.{name}")
+    raise AttributeError(f"module 'r2bo' has no attribute {name!r}")
