@@ -66,7 +66,7 @@ def plan(name: str, options: argparse.Namespace) -> dict[tuple[str, str], list[R
     """Return the runs of each problem and method."""
     experiment, result = EXPERIMENTS[name], {}
     sphere = name == "hypersphere"
-    for problem in experiment.problems:
+    for problem in experiment.problems[: 1 if options.tiny else None]:
         for label, settings in experiment.methods.items():
             shown = label in ("J=1", "J=16", "J=256") if sphere else (problem, label) in PUBLISHED
             if options.subset and not shown:

@@ -82,6 +82,8 @@ def plot_front(
         layers["picks"] = values[rows.long()]
     if ax is None:
         ax = plt.figure(layout="constrained").add_subplot(projection="3d" if M == 3 else None)
+    if ax.name == "3d" and M != 3:
+        raise ValueError(f"ax must be flat axes for {M} objectives, got 3D axes")
     drawn = {name: layer.numpy() for name, layer in layers.items() if len(layer)}
     if (3 if ax.name == "3d" else 2) == M:
         for name, layer in drawn.items():

@@ -15,7 +15,7 @@ def _close_figures():
 
 
 def test_the_front_picks_and_targets_are_marked_on_the_given_axes():
-    Y, ax = tensor([[1, 3], [2, 2], [3, 3], [np.nan, 0]]), plt.gca()
+    Y, ax = tensor([[1, 3], [2, 2], [3, 3], [np.nan, 0]]), plt.subplots()[1]
     assert plots.plot_front(Y, picks=[1], targets=[0, 0], maximize=False, ax=ax) is ax
     drawn = {layer.get_label(): layer.get_offsets().tolist() for layer in ax.collections}
     assert drawn == {

@@ -29,7 +29,7 @@ device = "cuda" if torch.cuda.is_available() else "cpu"
 if os.environ.get("R2BO_SMOKE_TEST"):
     size = "--objectives 2 --methods r2bo qLogNParEGO --repeats 1"
 else:
-    size = "--objectives 2 3 --methods r2bo qLogNEHVI qLogNParEGO Optimizer GPSampler --repeats 3"
+    size = "--objectives 2 --methods r2bo qLogNEHVI qLogNParEGO Optimizer GPSampler --repeats 3"
 
 with tempfile.TemporaryDirectory() as folder:
     options = f"--device {device} {size} --seeds 1 --no-kernel".split()
