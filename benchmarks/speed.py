@@ -195,7 +195,7 @@ def draw(outcomes: Table, options: argparse.Namespace) -> None:
             xticks=options.objectives,
         )
         ax.grid(alpha=0.3)
-        ax.legend(loc="upper right")
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False)
     report.save(axes, options.out / "speed.png")
 
 
