@@ -15,7 +15,7 @@ from botorch.sampling import SobolQMCNormalSampler
 import r2bo
 from benchmarks import report
 from benchmarks.capped import clock, run_capped
-from benchmarks.loops import unit_cube
+from benchmarks.problems import unit_cube
 from benchmarks.workloads import observations
 from r2bo._loop.surrogate import fit_surrogate
 from r2bo._threads import one_blas_thread

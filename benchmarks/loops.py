@@ -22,7 +22,7 @@ from scipy import optimize
 from torch import Tensor
 
 import r2bo
-from benchmarks.problems import get_problem, utility_of
+from benchmarks.problems import get_problem, unit_cube, utility_of
 from benchmarks.runner import Result
 from r2bo._loop import fit
 from r2bo._loop.surrogate import Starts, fit_surrogate
@@ -53,10 +53,6 @@ def _loop(
             X = torch.cat([X, design[len(X)][None] if pick is None else pick(X, Y, n)])
             seconds.append(time.process_time() - start)
     return {"Y": problem.function(torch.lerp(*problem.bounds, X)).tolist(), "seconds": seconds}
-
-
-def unit_cube(D: int) -> Tensor:
-    return torch.tensor([[0.0] * D, [1.0] * D], dtype=torch.double)
 
 
 def sobol(name: str, seed: int, iterations: int) -> Result:

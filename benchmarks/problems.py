@@ -74,6 +74,10 @@ def get_problem(name: str) -> Problem:
     return Problem(function, torch.tensor(box, dtype=torch.double))
 
 
+def unit_cube(D: int) -> Tensor:
+    return torch.tensor([[0.0] * D, [1.0] * D], dtype=torch.double)
+
+
 def dtlz2_front(start: float, end: float, count: int = 101) -> Tensor:
     """Return part of the two-objective front, between shares of the quarter circle."""
     angle = torch.linspace(start, end, count, dtype=torch.double) * math.pi / 2
@@ -95,13 +99,8 @@ def utility_of(name: str, metric: str) -> r2bo.R2Utility:
     if name.startswith("dtlz2"):
         targets = dtlz2_front(0, 0.5) if upper else dtlz2_front(0.5, 1)
     else:
-        unit = (
-            1.4
-            * draw_sobol_samples(
-                torch.stack([0 * problem.bounds[0], 0 * problem.bounds[0] + 1]), 2**14, 1, seed=0
-            )[:, 0]
-            - 0.2
-        ).clamp(0, 1)
+        sobol = draw_sobol_samples(unit_cube(problem.bounds.shape[1]), 2**14, 1, seed=0)[:, 0]
+        unit = (1.4 * sobol - 0.2).clamp(0, 1)
         Y = problem.function(torch.lerp(*problem.bounds, unit))
         front = Y[r2bo.pareto.is_pareto_optimal(Y)]
         scaled = (front - problem.box[0]) / (problem.box[1] - problem.box[0])

@@ -19,7 +19,8 @@ from torch import Tensor
 
 import r2bo
 from benchmarks.capped import clock, run_capped
-from benchmarks.loops import peer, unit_cube
+from benchmarks.loops import peer
+from benchmarks.problems import unit_cube
 from r2bo._threads import one_blas_thread
 
 State = dict[str, list[Any]]

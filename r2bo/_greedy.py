@@ -11,7 +11,7 @@ from r2bo._kernels.envelope import Envelope
 from r2bo._modules import replace
 from r2bo._random import child_seed, resolve_seed
 from r2bo._utilities import HypervolumeUtility, R2Utility
-from r2bo._utilities.base import CHUNK, SampledUtility, is_monotone, spans
+from r2bo._utilities.base import CHUNK, SampledUtility, check_utility, is_monotone, spans
 from r2bo.pareto import is_pareto_optimal
 
 _MAX_PAIRS = 2**36  # points x parameters
@@ -51,8 +51,7 @@ def greedy_select(
     values = given.double()
     _checks.limit("the number of objectives", values.shape[1], _checks.MAX_OBJECTIVES)
     k = _checks.integer("k", k, low=0, high=len(values))
-    if not isinstance(utility, R2Utility | None):
-        raise TypeError(f"utility must be an R2Utility or None, got {utility!r}")
+    check_utility(utility, optional=True)
     if exact and resample:
         raise ValueError("resample must be False if exact is True, as nothing is sampled, got True")
     seed = resolve_seed(seed) if seed is not None or utility is None or resample else None

@@ -9,6 +9,7 @@ from torch import Tensor
 from r2bo import _checks
 from r2bo._checks import ArrayLike
 from r2bo._utilities import R2Utility
+from r2bo._utilities.base import check_utility
 
 __all__ = ["dominates", "is_pareto_optimal", "r2_metric", "set_dominates"]
 
@@ -67,7 +68,6 @@ def is_pareto_optimal(Y: ArrayLike) -> Tensor:
 
 def r2_metric(Y: Tensor, reference: Tensor, utility: R2Utility, *, exact: bool = False) -> Tensor:
     """Return the regret U(reference) - U(Y) of `... x n x M` sets against a reference set."""
-    if not isinstance(utility, R2Utility):
-        raise TypeError(f"utility must be an R2Utility, got {utility!r}")
+    check_utility(utility)
     measure = utility.exact if exact else utility
     return measure(reference) - measure(Y)

@@ -12,7 +12,7 @@ from r2bo._checks import ArrayLike
 from r2bo._loop.optimizer import read_directions
 from r2bo._modules import replace
 from r2bo._utilities import R2Utility
-from r2bo._utilities.base import SampledUtility
+from r2bo._utilities.base import SampledUtility, check_utility
 from r2bo.pareto import is_pareto_optimal
 
 try:
@@ -119,7 +119,8 @@ def utility_trace(Y: ArrayLike, utility: R2Utility, *, exact: bool = False) -> T
     Rows with NaN add nothing. The trace is NaN until the first complete row.
     """
     values = _checks.tensor("Y", Y, "... x n x M", tuple(range(2, 33)), allow_nan=True)
-    measure = _checked(utility).exact if exact else _checked(utility)
+    check_utility(utility)
+    measure = utility.exact if exact else utility
     runs = values.reshape(-1, *values.shape[-2:])
     trace = runs.new_full(runs.shape[:2], torch.nan)
     for run, row in zip(runs, trace, strict=True):
@@ -127,12 +128,6 @@ def utility_trace(Y: ArrayLike, utility: R2Utility, *, exact: bool = False) -> T
         for n in complete.nonzero()[:, 0].tolist():
             row[n:] = measure(run[: n + 1][complete[: n + 1]])
     return trace.view(values.shape[:-1])
-
-
-def _checked(utility: Any) -> R2Utility:
-    if not isinstance(utility, R2Utility):
-        raise TypeError(f"utility must be an R2Utility, got {utility!r}")
-    return utility
 
 
 def plot_progress(
@@ -203,7 +198,8 @@ def plot_improvement(
         _checks.width("limits", corners, 2)
     steps = _checks.integer("resolution", resolution, 2, 1000)
     sides = [torch.from_numpy(np.linspace(a, b, steps)) for a, b in corners.mT.tolist()]
-    if isinstance(_checked(utility), SampledUtility):
+    check_utility(utility)
+    if isinstance(utility, SampledUtility):
         utility = replace(utility, num_samples=max(utility._num_parameters(values), 1024))
     utility._check_widths(2)
     scalarization = utility._scalarization(values)

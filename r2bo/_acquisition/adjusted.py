@@ -99,7 +99,7 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
         self._spread = spread if new is None or not len(new) else spread.conditioned(new)[0]
 
     def _bonus(self, X: Tensor, log_weights: Tensor | None) -> Tensor | None:
-        if self.weight == 0:
+        if not self._is_adjusted:
             return None
         if self._spread is None:
             variance = self._sampled_variance(X)

@@ -13,6 +13,7 @@ from r2bo._checks import ArrayLike
 from r2bo._posterior import Normals, count_members
 from r2bo._random import child_seed
 from r2bo._utilities import HypervolumeUtility, R2Utility, StandardR2Utility
+from r2bo._utilities.base import check_utility
 
 NUM_SAMPLES = 128
 
@@ -40,8 +41,7 @@ def read_utility(utility: Any, ref_point: ArrayLike | None, weights: ArrayLike |
     if isinstance(utility, Tensor):
         raise TypeError(
             "utility must be an R2Utility, got a tensor. The positional order is (model, "
-            "X_baseline, "
-            "utility): pass ref_point and X_baseline by keyword."
+            "X_baseline, utility): pass ref_point and X_baseline by keyword."
         )
     options = {"utility": utility, "ref_point": ref_point, "scalarization_weights": weights}
     given = [name for name, value in options.items() if value is not None]
@@ -53,8 +53,7 @@ def read_utility(utility: Any, ref_point: ArrayLike | None, weights: ArrayLike |
         return StandardR2Utility(weights=weights, gamma=0.05)
     if utility is None:
         return HypervolumeUtility(ref_point)
-    if not isinstance(utility, R2Utility):
-        raise TypeError(f"utility must be an R2Utility or None, got {utility!r}")
+    check_utility(utility, optional=True)
     return utility
 
 

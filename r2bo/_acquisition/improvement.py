@@ -28,7 +28,7 @@ from r2bo._random import child_seed, resolve_seed
 from r2bo._threads import one_torch_thread
 from r2bo._utilities.base import R2Utility, is_monotone, spans
 
-_FEW_POINTS = 256  # up to here, one thread builds the function as fast as several
+_FEW_POINTS = 256  # up to here, the function is built on one thread
 _CHUNK = 2**21  # entries of the largest intermediate
 
 

@@ -14,6 +14,7 @@ from r2bo._loop.suggest import best_rows, can_model, suggest
 from r2bo._loop.surrogate import Starts
 from r2bo._random import child_seed, resolve_seed, sobol
 from r2bo._utilities import R2Utility
+from r2bo._utilities.base import check_utility
 from r2bo._utilities.specs import NotBuiltIn, from_spec, to_spec
 
 Schedule = Callable[[int], float] | Literal["auto"] | None
@@ -66,8 +67,7 @@ class Optimizer:
         self._maximize = read_directions(maximize, self._M)
         self._signs = self._bounds.new_ones(outputs, dtype=torch.double)
         self._signs[: self._M] = self._signs.new_tensor(self._maximize) * 2 - 1
-        if not isinstance(utility, R2Utility | None):
-            raise TypeError(f"utility must be an R2Utility or None, got {utility!r}")
+        check_utility(utility, optional=True)
         if not (
             schedule is None
             or callable(schedule)

@@ -89,9 +89,8 @@ def optimize(
                     declared = max(1, Y.shape[1] - num_constraints)
                     optimizer = Optimizer(bounds, declared, **keywords)
                     optimizer.ask(size)
-                optimizer.tell(
-                    X, Y.masked_fill(Y.isinf(), torch.nan)
-                )  # keeps the batch's other rows
+                # Told before the check, so that an infinite value loses none of the other rows.
+                optimizer.tell(X, Y.masked_fill(Y.isinf(), torch.nan))
                 _checks.finite("the values of f", Y, allow_nan=True)
                 if save_to is not None:
                     optimizer.save(save_to)

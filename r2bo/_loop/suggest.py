@@ -58,15 +58,12 @@ def suggest(
         Y = torch.cat([Y, torch.where(failed, 1.0, -1.0).to(Y)[:, None]], -1)
     ceiling = None
     if utility is None:
-        utility, ceiling = (
-            aims.default_utility(Y[:, :M], round_, seed),
-            aims.ceilings(Y[:, :M], round_),
-        )
+        utility = aims.default_utility(Y[:, :M], round_, seed)
+        ceiling = aims.ceilings(Y[:, :M], round_)
     with one_blas_thread(), torch.no_grad():
         model, starts = fit_surrogate(X, Y, starts, round_)
-        if (
-            failed.any()
-        ):  # far from the data, success is likelier than not, however many runs failed
+        if failed.any():
+            # Far from the data, success is likelier than not, however many runs failed.
             model.models[-1].mean_module.raw_constant.clamp_(max=-0.5)
         keywords = aims.outcome_keywords(Y, M, ceiling)
         acqf = qLogAdjustedExpectedUtilityImprovement(

@@ -46,7 +46,6 @@ class GeneralPosterior(DoubleModule):
     """
 
     fixed: Tensor
-    fused = False
 
     def __init__(self, model: Any, normals: Normals, like: Tensor) -> None:
         super().__init__()

@@ -193,6 +193,12 @@ class R2Utility(nn.Module):
         return replace(self, **fields)
 
 
+def check_utility(utility: Any, *, optional: bool = False) -> None:
+    if not (isinstance(utility, R2Utility) or (optional and utility is None)):
+        expected = "an R2Utility or None" if optional else "an R2Utility"
+        raise TypeError(f"utility must be {expected}, got {utility!r}")
+
+
 def scores(scalarization: nn.Module, Y: Tensor) -> Tensor:
     """Call a scalarization, and check the shape of what it returns."""
     result = scalarization(Y)

@@ -13,6 +13,7 @@ from torch import Tensor
 from r2bo._acquisition import qLogExpectedUtilityImprovement
 from r2bo._modules import replace
 from r2bo._utilities import HypervolumeUtility, R2Utility
+from r2bo._utilities.base import check_utility
 from r2bo._utilities.specs import from_spec, to_spec
 
 try:
@@ -44,8 +45,7 @@ def generation_strategy(
         num_initial: The number of space-filling trials. The default is Ax's.
         seed: Fixes those trials. Later ones draw from torch's global generator.
     """
-    if not isinstance(utility, R2Utility | None):
-        raise TypeError(f"utility must be an R2Utility or None, got {utility!r}")
+    check_utility(utility, optional=True)
     struct = GenerationStrategyDispatchStruct(
         method="custom",
         initialization_budget=num_initial,

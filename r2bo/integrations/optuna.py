@@ -10,6 +10,7 @@ from r2bo._loop.suggest import can_model, suggest
 from r2bo._loop.surrogate import Starts
 from r2bo._random import child_seed, resolve_seed, sobol
 from r2bo._utilities import R2Utility
+from r2bo._utilities.base import check_utility
 
 try:
     from optuna import Study
@@ -44,8 +45,7 @@ class R2Sampler(BaseSampler):
     """
 
     def __init__(self, utility: R2Utility | None = None, seed: int | None = None) -> None:
-        if not isinstance(utility, R2Utility | None):
-            raise TypeError(f"utility must be an R2Utility or None, got {utility!r}")
+        check_utility(utility, optional=True)
         self._utility, self._seed = utility, resolve_seed(seed)
         self._proposals: dict[tuple[str, int], dict[str, Any]] = {}  # those of running trials
         self._context: Any = None  # what `_starts` were fitted to
