@@ -9,7 +9,7 @@ from torch import Tensor
 
 import r2bo
 from benchmarks import report
-from benchmarks.loops import paper_model
+from benchmarks.paper_loop import paper_model
 from benchmarks.runner import Result
 
 

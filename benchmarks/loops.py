@@ -3,33 +3,28 @@
 Each returns the true objective values in order, and the processor seconds used up to each.
 """
 
-import math
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
-from botorch.models import ModelListGP
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.sampling import draw_sobol_samples
-from scipy import optimize
 from torch import Tensor
 
 import r2bo
 from benchmarks.problems import get_problem, unit_cube, utility_of
 from benchmarks.runner import Result
-from r2bo._loop import fit
 from r2bo._loop.surrogate import Starts, fit_surrogate
 from r2bo._threads import one_blas_thread
 
 
-def _loop(
+def run_loop(
     name: str,
     seed: int,
     iterations: int,
@@ -56,7 +51,7 @@ def _loop(
 
 
 def sobol(name: str, seed: int, iterations: int) -> Result:
-    return _loop(name, seed, iterations, 0.0, None)
+    return run_loop(name, seed, iterations, 0.0, None)
 
 
 def default(name: str, seed: int, iterations: int, utility: str | None = None) -> Result:
@@ -103,87 +98,4 @@ def swapped(name: str, seed: int, iterations: int, method: str, noise: float = 0
             acqf, unit_cube(X.shape[1]), 1, 8, 256, options, retry_on_optimization_warning=False
         )[0]
 
-    return _loop(name, seed, iterations, noise, pick)
-
-
-def paper_model(X: Tensor, Y: Tensor) -> ModelListGP:
-    """BoTorch's default GP at the time of the paper: Matern 5/2, with gamma priors.
-
-    It is fitted with the loop's fast likelihood.
-    """
-    D, models = X.shape[1], []
-    shape, rate = np.array([(3.0, 6.0)] * D + [(2.0, 0.15), (1.1, 0.05)]).T
-    limits = [(-6.0, 6.0)] * (D + 1) + [(math.log(1e-4), 6.0)]
-    for y in Y.unbind(-1):
-        shift, scale = y.mean().item(), y.std().item() or 1.0
-        arguments = 2.5, X.numpy(), ((y - shift) / scale).numpy()
-
-        def loss(theta: np.ndarray, *arguments: Any) -> tuple[float, np.ndarray]:
-            value, gradient, _ = fit.likelihood(theta, *arguments)
-            return value + rate @ np.exp(theta) - (shape - 1) @ theta, gradient + rate * np.exp(
-                theta
-            ) - (shape - 1)
-
-        first = np.log([0.69] * (D + 1) + [0.1])
-        theta = optimize.minimize(
-            loss, first, arguments, "L-BFGS-B", True, bounds=limits, tol=1e-5
-        ).x
-        best = fit.Fit(2.5, theta, fit.likelihood(theta, *arguments)[2], 0.0)
-        models.append(fit.to_model(best, X, y, shift, scale))
-    return ModelListGP(*models)
-
-
-def paper(
-    name: str,
-    seed: int,
-    iterations: int,
-    utility: str = "hypervolume",
-    J: int | str = 256,
-    H: int = 128,
-    noise: float = 0.0,
-    schedule: str | None = None,
-    p: float = 1.0,
-    restarts: int = 20,
-) -> Result:
-    """The paper's method and settings. `J="exact"` is BoTorch's exact hypervolume improvement."""
-    full = utility_of(name, utility)
-    told = name.startswith("dtlz2")  # elsewhere, the bounds and the anchor point are inferred
-    if utility in ("hypervolume", "standard_r2") and J != "exact":
-        anchor = full.ref_point if utility == "hypervolume" else full.ideal_point
-        full = type(full)(
-            anchor if told else None, bounds=full.bounds if told else None, num_samples=J
-        )
-    weights = {
-        None: lambda n: 0.0,
-        "threshold": r2bo.ThresholdSchedule(p, iterations),
-        "randomized": r2bo.RandomizedGreedySchedule(p, seed),
-    }[schedule]
-
-    def pick(X: Tensor, Y: Tensor, n: int) -> Tensor:
-        model = paper_model(X, Y)
-        if J == "exact":
-            inferred = r2bo.qLogExpectedUtilityImprovement(model, X).utility.ref_point
-            acqf = peer("qLogNEHVI", model, X, inferred)
-        else:
-            acqf = r2bo.qLogAdjustedExpectedUtilityImprovement(
-                model,
-                X,
-                full,
-                sampler=SobolQMCNormalSampler(torch.Size([H])),
-                shared_parameters=True,
-                adjustment=r2bo.VarianceAdjustment(b=Y.shape[1] ** -0.5),  # as in the authors' runs
-                weight=weights(n),
-            )
-        options = {"maxiter": 10 * restarts, "init_batch_limit": 64 if J == "exact" else 1024}
-        raw_samples = 1024 if restarts == 20 else 8 * restarts
-        return optimize_acqf(
-            acqf,
-            unit_cube(X.shape[1]),
-            1,
-            restarts,
-            raw_samples,
-            options,
-            retry_on_optimization_warning=False,
-        )[0]
-
-    return _loop(name, seed, iterations, noise, pick)
+    return run_loop(name, seed, iterations, noise, pick)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks import examples, loops, report
+from benchmarks import examples, loops, paper_loop, report
 from benchmarks.problems import ENGINEERING
 from benchmarks.runner import Result, Run, add_options, complete
 from r2bo.plots import plot_progress
@@ -50,14 +50,34 @@ EXPERIMENTS = {
 # at 100 evaluations, from the runs stored at github.com/benmltu/scalarize.
 PUBLISHED = {
     ("rocket", "EUI"): (0.9075, 0.0110),
-    ("vehicle", "EUI"): (0.8687, 0.0028),
+    ("rocket", "J=1"): (0.8782, 0.0144),
+    ("rocket", "H=1"): (0.9114, 0.0088),
+    ("rocket", "noise=0.1"): (0.9040, 0.0184),
     ("rocket", "Sobol"): (0.6512, 0.0413),
+    ("vehicle", "EUI"): (0.8687, 0.0028),
+    ("vehicle", "J=1"): (0.8337, 0.0110),
+    ("vehicle", "H=1"): (0.8480, 0.0108),
+    ("vehicle", "noise=0.1"): (0.8108, 0.0330),
     ("vehicle", "Sobol"): (0.5595, 0.0299),
+    ("bulk", "EUI"): (1.1047, 0.0282),
+    ("bulk", "J=1"): (1.0701, 0.0304),
+    ("bulk", "H=1"): (1.1052, 0.0278),
+    ("bulk", "noise=0.1"): (0.8500, 0.0871),
+    ("bulk", "Sobol"): (0.6605, 0.0428),
+    ("car", "EUI"): (0.9623, 0.0179),
+    ("car", "J=1"): (0.9270, 0.0230),
+    ("car", "H=1"): (0.9635, 0.0198),
+    ("car", "noise=0.1"): (0.7979, 0.0588),
+    ("car", "Sobol"): (0.6777, 0.0231),
     ("dtlz2_8_2", "EUI"): (0.9814, 0.0167),
     ("dtlz2_8_2", "EUI standard_r2"): (1.0103, 0.0006),
+    ("dtlz2_8_2", "EUI igd_plus"): (0.9224, 0.0179),
+    ("dtlz2_8_2", "EUI d1"): (0.9241, 0.0178),
     ("dtlz2_8_2", "Sobol"): (0.8642, 0.0177),
     ("gmm_4", "EUI"): (0.7112, 0.3645),
     ("gmm_4", "randomized p=0.3"): (1.1116, 0.1547),
+    ("gmm_4", "threshold p=0.3"): (1.0179, 0.1933),
+    ("gmm_4", "AEUI"): (1.0888, 0.0355),
     ("gmm_4", "Sobol"): (0.6084, 0.1953),
 }
 
@@ -73,7 +93,7 @@ def plan(name: str, options: argparse.Namespace) -> dict[tuple[str, str], list[R
                 continue
             small = {"size": 500} if sphere else {"restarts": 2}
             pairs = tuple(sorted((settings | small if options.tiny else settings).items()))
-            function = examples.hypersphere if sphere else loops.paper
+            function = examples.hypersphere if sphere else paper_loop.paper
             result[problem, label] = [
                 Run(function, problem, seed, options.iterations, pairs)
                 for seed in range(options.seeds)

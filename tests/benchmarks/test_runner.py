@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from distributed import LocalCluster
 
-from benchmarks import loops
+from benchmarks import loops, paper_loop
 from benchmarks.capped import run_capped
 from benchmarks.runner import Run, complete
 
@@ -22,7 +22,7 @@ def dies_once(problem, seed, iterations, marker):
 
 
 def test_runs_are_seeded_saved_and_skipped(tmp_path):
-    runs = [Run(loops.paper, "gmm_2", seed, 1, (("restarts", 2),)) for seed in (0, 1)]
+    runs = [Run(paper_loop.paper, "gmm_2", seed, 1, (("restarts", 2),)) for seed in (0, 1)]
     first = complete(runs, tmp_path, 0)
     stamp = (tmp_path / runs[0].filename).stat().st_mtime_ns
     (tmp_path / runs[1].filename).unlink()
