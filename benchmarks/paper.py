@@ -137,6 +137,19 @@ def draw(name: str, groups: dict[tuple[str, str], list[Result]], folder: Path) -
     report.save(axes, folder / f"paper_{name}.png")
 
 
+def compare(problem: str, label: str, group: list[Result]) -> list[str]:
+    """Return a row of the table. The paper's metric has an error that its seeds share."""
+    ours = [report.trace(problem, "hypervolume", run["Y"])[-1] for run in group]
+    row = [problem, label, report.spread(ours)]
+    if (problem, label) not in PUBLISHED:
+        return [*row, "", "", ""]
+    mean, deviation = PUBLISHED[problem, label]
+    shared = np.mean([report.estimate_error(problem, run["Y"], 2048) for run in group])
+    error = np.hypot(shared, deviation * (1 / len(ours) + 1 / 100) ** 0.5)
+    difference = (np.mean(ours) - mean) / error
+    return [*row, f"{mean:.3f} ± {deviation:.3f}", f"{shared:.3f}", f"{difference:+.1f}"]
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -163,26 +176,17 @@ def main(arguments: list[str] | None = None) -> None:
             draw(name, groups, options.out)
             pictures.append(name)
         for (problem, label), group in groups.items() if name != "hypersphere" else ():
-            ours = [report.trace(problem, "hypervolume", run["Y"])[-1] for run in group]
-            rows[problem, label] = [problem, label, report.spread(ours), "", ""]
-            if (problem, label) in PUBLISHED:
-                mean, deviation = PUBLISHED[problem, label]
-                error = (
-                    np.var(ours, ddof=min(1, len(ours) - 1)) / len(ours) + deviation**2 / 100
-                ) ** 0.5
-                rows[problem, label][3:] = (
-                    f"{mean:.3f} ± {deviation:.3f}",
-                    f"{(np.mean(ours) - mean) / error:+.1f}",
-                )
+            rows[problem, label] = compare(problem, label, group)
     report.write_page(
         options.out,
         "paper",
         "The paper's experiments",
         "cpu",
         f"Hypervolume after {options.iterations} evaluations: mean ± standard deviation, over "
-        f"{options.seeds} seeds here and 100 in the paper.",
+        f"{options.seeds} seeds here and 100 in the paper. The difference is in standard errors, "
+        "counting both the paper's spread over seeds and its metric's error.",
         report.table(
-            ["problem", "method", "here", "paper", "difference, in standard errors"],
+            ["problem", "method", "here", "paper", "its metric's error", "difference"],
             [rows[key] for key in sorted(rows)],
         ),
         "Regret is measured from everything that the runs found, or from the true front on DTLZ2 "

@@ -68,10 +68,20 @@ def trace(name: str, metric: str, Y: Any) -> np.ndarray:
     return running_utility(replace(utility, num_samples=2**15, _seed=0), values)
 
 
-def running_utility(utility: r2bo.R2Utility, Y: Tensor) -> np.ndarray:
+def _scores(utility: r2bo.R2Utility, Y: Tensor) -> Tensor:
     scalarization = utility._scalarization(Y)
-    scores = torch.stack([scalarization(y) for y in utility._normalize(Y)])
-    return scores.cummax(0).values.mean(-1).numpy()
+    return torch.stack([scalarization(y) for y in utility._normalize(Y)])
+
+
+def running_utility(utility: r2bo.R2Utility, Y: Tensor) -> np.ndarray:
+    return _scores(utility, Y).cummax(0).values.mean(-1).numpy()
+
+
+def estimate_error(name: str, Y: Any, directions: int) -> float:
+    """Return the standard error of a hypervolume estimated from independent directions."""
+    utility = replace(utility_of(name, "hypervolume"), num_samples=2**13, _seed=0)
+    best = _scores(utility, torch.as_tensor(Y, dtype=torch.double)).amax(0)
+    return best.std().item() / directions**0.5
 
 
 def best_known(name: str, metric: str, results: list[Any]) -> float:
