@@ -20,6 +20,7 @@ from torch import Tensor
 import r2bo
 from benchmarks.problems import get_problem, unit_cube, utility_of
 from benchmarks.runner import Result
+from r2bo._loop.caution import temper
 from r2bo._loop.surrogate import Starts, fit_surrogate
 from r2bo._threads import one_blas_thread
 
@@ -87,6 +88,7 @@ def swapped(name: str, seed: int, iterations: int, method: str, noise: float = 0
     def pick(X: Tensor, Y: Tensor, n: int) -> Tensor:
         nonlocal starts
         model, starts = fit_surrogate(X, Y, starts, n)
+        temper(model.models)
         if method in ("qLogNEHVI", "qLogNParEGO"):
             acqf = peer(method, model, X, ref_point)
         elif method == "hypervolume":

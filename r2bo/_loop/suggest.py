@@ -5,6 +5,7 @@ from torch import Tensor
 
 from r2bo._acquisition import qLogAdjustedExpectedUtilityImprovement
 from r2bo._loop import aims
+from r2bo._loop.caution import away_from_faces, temper
 from r2bo._loop.search import SPREAD, Grid, maximize, raw_samples
 from r2bo._loop.surrogate import Starts, fit_surrogate
 from r2bo._loop.survey import survey_point
@@ -62,6 +63,9 @@ def suggest(
         ceiling = aims.ceilings(Y[:, :M], round_)
     with one_blas_thread(), torch.no_grad():
         model, starts = fit_surrogate(X, Y, starts, round_)
+        avoided = temper(model.models[:M])
+        if grid is not None:  # a discrete input may have no middle to prefer
+            avoided[grid.columns] = 0
         if failed.any():
             # Far from the data, success is likelier than not, however many runs failed.
             model.models[-1].mean_module.raw_constant.clamp_(max=-0.5)
@@ -80,7 +84,9 @@ def suggest(
                 with one_torch_thread(X.is_cpu):
                     point = _survey(acqf, raw[:SPREAD], aims.ranges(Y[:, :M]))
                 surveying = point is not None
-            fixed = torch.cat([fixed, maximize(acqf, raw, grid) if point is None else point])
+            if point is None:
+                point = maximize(away_from_faces(acqf, avoided), raw, grid)
+            fixed = torch.cat([fixed, point])
     return fixed[-q:], starts
 
 
