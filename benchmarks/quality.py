@@ -30,8 +30,8 @@ MATCHES = [
     ("rocket", 0.0, 20, "qLogNEHVI"),
     ("rocket", 0.05, 20, "qLogNEHVI"),
     ("car", 0.0, 30, "qLogNParEGO"),
-    ("dtlz2_9_6", 0.0, 25, "qLogNParEGO"),
-    ("dtlz2_13_10", 0.0, 10, "qLogNParEGO"),
+    ("dtlz2_9_6", 0.0, 80, "qLogNParEGO"),
+    ("dtlz2_13_10", 0.0, 80, "qLogNParEGO"),
 ]
 Groups = dict[Any, dict[str, list[Run]]]
 
@@ -41,8 +41,9 @@ def plan(options: argparse.Namespace) -> dict[str, Groups]:
         function: Callable[..., Result], problem: str, iterations: int, **settings: Any
     ) -> list[Run]:
         pairs = tuple(sorted(settings.items()))
-        # GMM runs vary most, so they get twice the seeds, and none that the default was tuned on.
-        seeds = range(100, 100 + 2 * options.seeds) if "gmm" in problem else range(options.seeds)
+        # Runs that vary more get more seeds. None is a seed that the default was tuned on.
+        first, factor = (100, 6) if "gmm" in problem else (0, 2 if settings.get("noise") else 1)
+        seeds = range(first, first + factor * options.seeds)
         return [Run(function, problem, s, 1 if options.tiny else iterations, pairs) for s in seeds]
 
     peers: Groups = {}
@@ -185,9 +186,9 @@ def main(arguments: list[str] | None = None) -> None:
         for part, (title, header) in headers.items()
     ]
     note = (
-        f"Mean ± standard deviation over {options.seeds} seeds, and twice as many on GMM. Bands "
-        "are two standard "
-        "deviations. Seconds are those of one core, for a whole run."
+        f"Mean ± standard deviation over {options.seeds} seeds, twice as many with noise, and "
+        "six times as many on GMM. Bands are two standard deviations. Seconds are those of one "
+        "core, for a whole run."
     )
     report.write_page(options.out, "quality", "Quality", "cpu", note, *sections)
 

@@ -82,7 +82,7 @@ def suggest(
             point = None
             if surveying and (round_ + index) % _EXPLOIT_EVERY != 1:
                 with one_torch_thread(X.is_cpu):
-                    point = _survey(acqf, raw[:SPREAD], aims.ranges(Y[:, :M]))
+                    point = _survey(acqf, raw[:SPREAD], aims.ranges(Y[:, :M]), round_ + index)
                 surveying = point is not None
             if point is None:
                 point = maximize(away_from_faces(acqf, avoided), raw, grid)
@@ -91,7 +91,7 @@ def suggest(
 
 
 def _survey(
-    acqf: qLogAdjustedExpectedUtilityImprovement, points: Tensor, spans: Tensor
+    acqf: qLogAdjustedExpectedUtilityImprovement, points: Tensor, spans: Tensor, turn: int
 ) -> Tensor | None:
     posterior, pending = acqf._prior, acqf.X_pending
     if not isinstance(posterior, TunedPosterior) or pending is None:
@@ -99,4 +99,5 @@ def _survey(
     if len(pending):
         posterior = posterior.conditioned(pending)[0]
     noise = torch.cat([part.likelihood.noise for part in acqf.model.models])
-    return survey_point(posterior, points, torch.cat([acqf.X_baseline, pending]), spans, noise)
+    visited = torch.cat([acqf.X_baseline, pending])
+    return survey_point(posterior, points, visited, spans, noise, turn)

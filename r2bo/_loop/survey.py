@@ -15,11 +15,17 @@ _WORTHWHILE = 0.022  # the smallest lesson that is worth an evaluation
 _HIDDEN_WIDTH, _HIDDEN_HEIGHT = 0.1, 0.5
 _HIDDEN_AFTER = 36  # points visited: a short run cannot afford to look for one
 _HIDDEN_INPUTS = 2  # with more, no run can
+_INSIST_EVERY = 12  # one pick in this many settles for a tenth of the lesson in looking for one
 _REACH = 0.25  # how far behind the front, in ranges, a place can be and still look promising
 
 
 def survey_point(
-    posterior: TunedPosterior, points: Tensor, visited: Tensor, spans: Tensor, noise: Tensor
+    posterior: TunedPosterior,
+    points: Tensor,
+    visited: Tensor,
+    spans: Tensor,
+    noise: Tensor,
+    turn: int,
 ) -> Tensor | None:
     """Return the `1 x D` one of `points` with the largest lesson, if that is worth an evaluation.
 
@@ -29,17 +35,19 @@ def survey_point(
         visited: `n x D` evaluated and pending points.
         spans: The `M` ranges of the objectives.
         noise: Their `M` noise variances.
+        turn: The round, plus the pick's place in its batch.
     """
     count = len(points)
     for group in posterior.groups[len(spans) :]:  # only the feasible part needs a map
         points = points[group.moments(points[:, None])[0].mean((0, 2, 3)) <= 0]
         if len(points) == 0:
             return None
-    lessons = [_modeled(posterior, points, spans, noise)]
+    lessons = [(_modeled(posterior, points, spans, noise), _WORTHWHILE)]
     if len(visited) >= _HIDDEN_AFTER and points.shape[1] <= _HIDDEN_INPUTS:
-        lessons.append(_hidden(points, visited) * _promise(posterior, points, visited, spans))
-    for removed in lessons:
-        if (removed.max() / count).sqrt() > _WORTHWHILE:
+        hidden = _hidden(points, visited) * _promise(posterior, points, visited, spans)
+        lessons.append((hidden, _WORTHWHILE if turn % _INSIST_EVERY else _WORTHWHILE / 10))
+    for removed, least in lessons:
+        if (removed.max() / count).sqrt() > least:
             return points[removed.argmax()][None]
     return None
 
