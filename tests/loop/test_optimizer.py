@@ -79,8 +79,10 @@ def test_results_that_are_missing_at_random_do_not_stop_progress(whole_rows):
     def f(X):
         return bowls(X).masked_fill(rand(len(X), 1 if whole_rows else 2) < 0.3, torch.nan)
 
-    optimizer = run(Optimizer(UNIT_SQUARE, 2, seed=0), f, 30)
-    assert off_diagonal(optimizer.X[-10:]).median() < 0.05 and torch.pdist(optimizer.X).min() > 1e-4
+    # One run's path turns on rounding, which differs between machines, so several are pooled.
+    runs = [run(Optimizer(UNIT_SQUARE, 2, seed=seed), f, 30).X for seed in range(4)]
+    assert off_diagonal(torch.cat([X[-10:] for X in runs])).median() < 0.05
+    assert all(torch.pdist(X).min() > 1e-4 for X in runs)
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-7])
