@@ -21,7 +21,7 @@ def hypersphere(name: str, seed: int, iterations: int, J: int, size: int = 100_0
         Y, iterations, r2bo.StandardR2Utility([1.0] * M, num_samples=J), resample=True, seed=seed
     )
     measure = r2bo.StandardR2Utility([1.0] * M, num_samples=size, seed=0)
-    best = _best_scores(measure._scalarization(Y).weights).mean().item()
+    best = _best_scores(measure.draw(Y).form.weights.mT).mean().item()
     return {"regret": (best - report.running_utility(measure, Y[picks])).tolist()}
 
 

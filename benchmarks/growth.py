@@ -15,9 +15,9 @@ from botorch.sampling import SobolQMCNormalSampler
 import r2bo
 from benchmarks import report
 from benchmarks.capped import clock, run_capped
-from benchmarks.problems import unit_cube
-from benchmarks.workloads import observations
-from r2bo._loop.surrogate import fit_surrogate
+from benchmarks.cases import SEARCH
+from benchmarks.problems import observations, unit_cube
+from r2bo._strategy.model import fit_surrogate
 from r2bo._threads import one_blas_thread
 
 USUAL = {"n": 60, "M": 3, "D": 6, "q": 4, "J": 256, "H": 128}
@@ -34,6 +34,7 @@ def grown(sizes: dict[str, int], repeats: int, device: str) -> Iterator[Any]:
     """Time building the function plus a sequential batch: 20 restarts, 1,024 raw samples."""
     M, D = sizes["M"], max(sizes["D"], sizes["M"] + 3)
     X, Y = (part.to(device) for part in observations(M, 0, sizes["n"], D))
+    fit_surrogate(X[:5], Y[:5], {}, 1)  # loads the kernels
     start = clock(device)
     with one_blas_thread():
         model, _ = fit_surrogate(X, Y, {}, 1)
@@ -46,7 +47,7 @@ def grown(sizes: dict[str, int], repeats: int, device: str) -> Iterator[Any]:
             model, X, utility, sampler=SobolQMCNormalSampler(torch.Size([sizes["H"]]))
         )
         acqf.register_forward_hook(lambda _, __, values, points=points: points.append(len(values)))
-        q, options = (sizes["q"], {"maxiter": 200}) if repeat else (1, {"maxiter": 2})
+        q, options = (sizes["q"], SEARCH) if repeat else (1, {"maxiter": 2})
         optimize_acqf(acqf, unit_cube(D).to(device), q, 20, 1024, options, sequential=True)
         yield (
             {"seconds": clock(device) - start, "points": sum(points), "fit": fit_seconds}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import examples, loops, paper_loop, report
-from benchmarks.problems import ENGINEERING
+from benchmarks.problems import ENGINEERING, utility_of
 from benchmarks.runner import Result, Run, add_options, complete
 from r2bo.plots import plot_progress
 
@@ -137,17 +137,19 @@ def draw(name: str, groups: dict[tuple[str, str], list[Result]], folder: Path) -
     report.save(axes, folder / f"paper_{name}.png")
 
 
-def compare(problem: str, label: str, group: list[Result]) -> list[str]:
-    """Return a row of the table. The paper's metric has an error that its seeds share."""
-    ours = [report.trace(problem, "hypervolume", run["Y"])[-1] for run in group]
+def compare(problem: str, label: str, group: list[Result]) -> list[Any]:
+    """Return a row of the table, which ends in the difference under two formulas for its error."""
+    measure = utility_of(problem, "hypervolume").exact
+    ours = [measure(run["Y"]).item() for run in group]
     row = [problem, label, report.spread(ours)]
     if (problem, label) not in PUBLISHED:
-        return [*row, "", "", ""]
+        return [*row, "", "", "", ""]
     mean, deviation = PUBLISHED[problem, label]
     shared = np.mean([report.estimate_error(problem, run["Y"], 2048) for run in group])
-    error = np.hypot(shared, deviation * (1 / len(ours) + 1 / 100) ** 0.5)
-    difference = (np.mean(ours) - mean) / error
-    return [*row, f"{mean:.3f} ± {deviation:.3f}", f"{shared:.3f}", f"{difference:+.1f}"]
+    plain = np.hypot(report.standard_error(ours), deviation / 10)
+    wider = np.hypot(shared, deviation * (1 / len(ours) + 1 / 100) ** 0.5)
+    differences = (f"{(np.mean(ours) - mean) / error:+.2f}" for error in (plain, wider))
+    return [*row, f"{mean:.3f} ± {deviation:.3f}", f"{shared:.3f}", *differences]
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -177,16 +179,21 @@ def main(arguments: list[str] | None = None) -> None:
             pictures.append(name)
         for (problem, label), group in groups.items() if name != "hypersphere" else ():
             rows[problem, label] = compare(problem, label, group)
+    compared = [row for row in rows.values() if row[-1]]
+    plain, wider = (sum(abs(float(row[k])) >= 2 for row in compared) for k in (-2, -1))
     report.write_page(
         options.out,
         "paper",
         "The paper's experiments",
         "cpu",
         f"Hypervolume after {options.iterations} evaluations: mean ± standard deviation, over "
-        f"{options.seeds} seeds here and 100 in the paper. The difference is in standard errors, "
-        "counting both the paper's spread over seeds and its metric's error.",
+        f"{options.seeds} seeds here and 100 in the paper. The difference is in standard errors. "
+        "The plain error is that of two means. The wider one takes the paper's spread for both, "
+        "and adds the error of its metric. It was chosen after results had been seen. "
+        f"Of {len(compared)} rows, **{plain} differ by two plain errors or more, and {wider} by "
+        "two wider ones**.",
         report.table(
-            ["problem", "method", "here", "paper", "its metric's error", "difference"],
+            ["problem", "method", "here", "paper", "its metric's error", "plain", "wider"],
             [rows[key] for key in sorted(rows)],
         ),
         "Regret is measured from everything that the runs found, or from the true front on DTLZ2 "

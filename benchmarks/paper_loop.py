@@ -15,7 +15,7 @@ import r2bo
 from benchmarks.loops import peer, run_loop
 from benchmarks.problems import get_problem, unit_cube, utility_of
 from benchmarks.runner import Result
-from r2bo._loop import fit
+from r2bo._strategy import fit
 
 
 def paper_model(X: Tensor, Y: Tensor) -> ModelListGP:

@@ -31,6 +31,15 @@ _CLASSES = {
 ENGINEERING = list(_CLASSES)
 
 
+class OffCentreDTLZ2(mo.DTLZ2):
+    """The distance inputs are best at 0.3 and 0.7 by turns, where DTLZ2 has the cube's centre."""
+
+    def _evaluate_true(self, X: Tensor) -> Tensor:
+        shift = X.new_zeros(self.dim)
+        shift[self.num_objectives - 1 :: 2], shift[self.num_objectives :: 2] = 0.2, -0.2
+        return super()._evaluate_true(X + shift)
+
+
 @dataclass(frozen=True)
 class Problem:
     function: Any  # a BoTorch test problem, negated
@@ -53,7 +62,7 @@ class Problem:
 
 
 def get_problem(name: str) -> Problem:
-    """Names: those in ENGINEERING, `gmm_M`, `dtlz2_D_M`, `branincurrin`."""
+    """Names: ENGINEERING, `gmm_M`, `dtlz2_D_M`, `offcentre_D_M`, `zdt3`, `branincurrin`."""
     family, *sizes = name.split("_")
     if family in _CLASSES:
         function, box = _CLASSES[family](negate=True), _BOXES[family]
@@ -63,10 +72,13 @@ def get_problem(name: str) -> Problem:
             mo.GMM(negate=True, num_objectives=M),
             [[0] * M, [0.706, 0.706, 0.9, 0.9][:M]],
         )
-    elif family == "dtlz2":
+    elif family in ("dtlz2", "offcentre"):
         D, M = map(int, sizes)
         # The paper has two objectives. With more, the reference point is the usual 1.1 each.
-        function, box = mo.DTLZ2(D, M, negate=True), [[-2 if M == 2 else -1] * M, [0] * M]
+        kind = mo.DTLZ2 if family == "dtlz2" else OffCentreDTLZ2
+        function, box = kind(D, M, negate=True), [[-2 if M == 2 else -1] * M, [0] * M]
+    elif family == "zdt3":
+        function, box = mo.ZDT3(4, negate=True), [[-1, -1], [0, 0.8]]
     elif family == "branincurrin":  # not in the paper; the reference point is near BoTorch's
         function, box = mo.BraninCurrin(negate=True), [[-18, -6], [0, -1]]
     else:
@@ -106,3 +118,12 @@ def utility_of(name: str, metric: str) -> r2bo.R2Utility:
         scaled = (front - problem.box[0]) / (problem.box[1] - problem.box[0])
         targets = front[(scaled[:, 1 if name == "rocket" else 2] > scaled[:, 0]) == upper][:256]
     return (r2bo.IGDPlusUtility if upper else r2bo.D1Utility)(targets, bounds=problem.box)
+
+
+def observations(M: int, seed: int, n: int = 60, D: int | None = None) -> tuple[Tensor, Tensor]:
+    """Return DTLZ2 data, the last two thirds of it near the front."""
+    generator, D = torch.Generator().manual_seed(seed), D or M + 3
+    X = torch.rand(n, D, generator=generator, dtype=torch.double)
+    near = X[n // 3 :, M - 1 :]
+    near.copy_(0.5 + 0.05 * torch.randn(near.shape, generator=generator, dtype=torch.double))
+    return X, mo.DTLZ2(D, M, negate=True)(X)

@@ -11,16 +11,17 @@ from benchmarks import loops, report
 from benchmarks.runner import Result, Run, add_options, complete
 from r2bo.plots import plot_progress
 
-# Mean hypervolume at 100 evaluations: the paper's EUI, its best variant, and r2bo's target.
-TARGETS = {
-    "rocket": (0.908, 0.919, 0.935),
-    "vehicle": (0.869, 0.874, 0.879),
-    "bulk": (1.105, 1.147, 1.175),
-    "car": (0.962, 0.979, 1.045),
-    "gmm_2": (0.922, 1.094, 1.094),
-    "gmm_3": (0.799, 1.131, 1.131),
-    "gmm_4": (0.711, 1.203, 1.203),
-    "dtlz2_8_2": (0.981, 1.010, 1.010),
+# Mean hypervolume at 100 evaluations: the paper's EUI, and its best variant. The default loop was
+# tuned on these problems.
+PUBLISHED = {
+    "rocket": (0.908, 0.919),
+    "vehicle": (0.869, 0.874),
+    "bulk": (1.105, 1.147),
+    "car": (0.962, 0.979),
+    "gmm_2": (0.922, 1.094),
+    "gmm_3": (0.799, 1.131),
+    "gmm_4": (0.711, 1.203),
+    "dtlz2_8_2": (0.981, 1.010),
 }
 # The problem, the noise as a share of each range, the evaluations, and the peer.
 MATCHES = [
@@ -33,6 +34,8 @@ MATCHES = [
     ("dtlz2_9_6", 0.0, 80, "qLogNParEGO"),
     ("dtlz2_13_10", 0.0, 80, "qLogNParEGO"),
 ]
+BOUNDARY_RULES = "pessimistic mean+boundary penalty"
+BOUNDARY = [("offcentre_7_4", 45), ("offcentre_9_6", 45), ("car", 30), ("dtlz2_5_2", 40)]
 Groups = dict[Any, dict[str, list[Run]]]
 
 
@@ -62,9 +65,16 @@ def plan(options: argparse.Namespace) -> dict[str, Groups]:
                 "r2bo.optimize": runs(loops.default, name, 100),
                 "Sobol": runs(loops.sobol, name, 100),
             }
-            for name in TARGETS
+            for name in PUBLISHED
         },
         "peers": peers,
+        "boundary": {
+            (name, "hypervolume", 0.0): {
+                "r2bo.optimize": runs(loops.default, name, count),
+                "without them": runs(loops.default, name, count, without=BOUNDARY_RULES),
+            }
+            for name, count in BOUNDARY
+        },
         "preferences": {
             (problem, metric, 0.0): {
                 "r2bo": runs(loops.swapped, problem, count, method=metric, noise=0.0),
@@ -109,8 +119,8 @@ def draw(part: str, groups: Groups, results: dict[Run, Result], folder: Path) ->
         by_time.set(xlabel="seconds on one core", xscale="log")
         (ours, mine), (other, theirs) = list(finals.items())[:2]
         if part == "default":
-            target = TARGETS[problem]
-            verdict = "met" if mine.mean() >= target[2] else "**missed**"
+            target = PUBLISHED[problem]
+            verdict = report.lead(mine, target[1])
             rows.append(
                 [
                     problem,
@@ -120,6 +130,13 @@ def draw(part: str, groups: Groups, results: dict[Run, Result], folder: Path) ->
                     f"{totals[ours]:.0f}",
                 ]
             )
+        elif part == "boundary":
+            values = (
+                report.spread(mine),
+                report.spread(theirs),
+                f"{mine.mean() / theirs.mean():.2f}",
+            )
+            rows.append([problem, count, *values, report.lead(mine, theirs)])
         else:
             digits = 3 if best is None else 4
             loop = (
@@ -136,6 +153,7 @@ def draw(part: str, groups: Groups, results: dict[Run, Result], folder: Path) ->
                     other,
                     report.spread(theirs, digits),
                     ratio,
+                    report.lead(*((mine, theirs) if best is None else (theirs, mine))),
                     f"{totals[ours]:.0f} / {totals[other]:.0f}",
                     loop,
                 ]
@@ -163,17 +181,22 @@ def main(arguments: list[str] | None = None) -> None:
         "peer",
         "peer's value",
         "ratio",
+        "lead",
         "seconds, r2bo / peer",
         "r2bo.optimize",
     ]
     headers = {
         "default": (
-            "The default, after 100 evaluations: hypervolume",
-            ["problem", "paper's EUI", "paper's best", "target", "r2bo.optimize", "", "seconds"],
+            "The default on the problems it was tuned on: hypervolume after 100 evaluations",
+            ["problem", "paper's EUI", "paper's best", "r2bo.optimize", "lead", "seconds"],
         ),
         "peers": (
             "The same loop with only the class swapped: hypervolume",
             ["problem", "noise", *versus],
+        ),
+        "boundary": (
+            "The pessimistic mean and the boundary penalty: hypervolume",
+            ["problem", "evaluations", "with them", "without", "ratio", "lead"],
         ),
         "preferences": (
             "Half the front as targets: regret, where lower is better",
@@ -188,7 +211,8 @@ def main(arguments: list[str] | None = None) -> None:
     note = (
         f"Mean ± standard deviation over {options.seeds} seeds, twice as many with noise, and "
         "six times as many on GMM. Bands are two standard deviations. Seconds are those of one "
-        "core, for a whole run."
+        "core, for a whole run. A lead is in standard errors of the differences between runs with "
+        "the same seed, and under two it is a tie. The paper's values are taken as exact."
     )
     report.write_page(options.out, "quality", "Quality", "cpu", note, *sections)
 

@@ -13,7 +13,6 @@ from torch import Tensor
 
 import r2bo
 from benchmarks.problems import dtlz2_front, get_problem, utility_of
-from r2bo._modules import replace
 
 
 def hardware(device: str = "cpu") -> str:
@@ -60,17 +59,29 @@ def spread(values: Any, digits: int = 3) -> str:
     return f"{np.mean(values):.{digits}f} ± {deviation:.{digits}f}"
 
 
+def standard_error(values: Any) -> float:
+    """Return that of the mean, or zero for one value."""
+    return float(np.std(values, ddof=min(1, len(values) - 1)) / len(values) ** 0.5)
+
+
+def lead(ours: Any, theirs: Any) -> str:
+    """Return the mean lead over paired seeds, in standard errors. Under two is a tie."""
+    gaps = np.subtract(ours, theirs)
+    z = gaps.mean() / (standard_error(gaps) or np.inf)
+    return f"{'tie' if abs(z) < 2 else 'ahead' if z > 0 else 'behind'} ({z:+.1f})"
+
+
 def trace(name: str, metric: str, Y: Any) -> np.ndarray:
     """Return a metric after each evaluation: exact, or past six objectives from 2^15 directions."""
     values, utility = torch.as_tensor(Y, dtype=torch.double), utility_of(name, metric)
     if metric == "hypervolume" and values.shape[1] <= 6:
         return np.array([utility.exact(values[:n]).item() for n in range(1, len(values) + 1)])
-    return running_utility(replace(utility, num_samples=2**15, _seed=0), values)
+    return running_utility(utility.redraw(0, 2**15), values)
 
 
 def _scores(utility: r2bo.R2Utility, Y: Tensor) -> Tensor:
-    scalarization = utility._scalarization(Y)
-    return torch.stack([scalarization(y) for y in utility._normalize(Y)])
+    draw = utility.draw(Y)
+    return torch.stack([draw(y) for y in Y])
 
 
 def running_utility(utility: r2bo.R2Utility, Y: Tensor) -> np.ndarray:
@@ -79,7 +90,7 @@ def running_utility(utility: r2bo.R2Utility, Y: Tensor) -> np.ndarray:
 
 def estimate_error(name: str, Y: Any, directions: int) -> float:
     """Return the standard error of a hypervolume estimated from independent directions."""
-    utility = replace(utility_of(name, "hypervolume"), num_samples=2**13, _seed=0)
+    utility = utility_of(name, "hypervolume").redraw(0, 2**13)
     best = _scores(utility, torch.as_tensor(Y, dtype=torch.double)).amax(0)
     return best.std().item() / directions**0.5
 
@@ -92,7 +103,7 @@ def best_known(name: str, metric: str, results: list[Any]) -> float:
     utility, front = utility_of(name, metric), Y[r2bo.pareto.is_pareto_optimal(Y)]
     if metric == "hypervolume":
         return utility.exact(front).item()
-    return replace(utility, num_samples=2**15, _seed=0)(front).item()
+    return utility.redraw(0, 2**15)(front).item()
 
 
 def panels(rows: int, columns: int) -> np.ndarray:

@@ -1,18 +1,21 @@
-"""Time r2bo beside its peers, on DTLZ2 with 60 observations and D = M + 3."""
+"""Time r2bo beside its peers, by model and batch, by number of objectives, and by problem."""
 
 import argparse
 import statistics
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
-from benchmarks import report, workloads
+from benchmarks import cases, report, workloads
 from benchmarks.capped import Outcome, run_capped
 
 OURS = ["r2bo", "standard R2", "IGD+", "D1", "torch form"]
 PEERS = ["qLogNEHVI", "qLogNParEGO"]
 STEPS = ["Optimizer", "GPSampler"]
+PROBLEMS = ["branincurrin", "dtlz2_5_2", "gmm_2", "zdt3"]  # all with two objectives
+STAGES = [15, 30, 60]
 Table = dict[tuple[str, int], Outcome]
 
 
@@ -34,7 +37,7 @@ def measure(options: argparse.Namespace) -> Table:
             if method in given_up:
                 outcome = Outcome([], 0.0, "not tried")
             else:
-                outcome = run_capped(*work, seconds=options.seconds, gigabytes=options.gigabytes)
+                outcome = run_capped(*work, **_caps(options))
             if outcome.failure:
                 given_up.add(method)
             outcomes[method, M] = outcome
@@ -86,13 +89,14 @@ def tables(outcomes: Table, options: argparse.Namespace) -> list[str]:
 
     quality = [pick_quality(outcomes, M, options.seeds) for M in options.objectives]
     return [
-        "## Building the function plus `optimize_acqf`",
+        "## By number of objectives",
+        "![Time against the number of objectives](speed.png)",
         f"Medians over {options.seeds} data sets. In brackets, the time over that of r2bo's "
         "hypervolume.",
         timings(OURS[:1] + PEERS + OURS[1:]),
-        "## A whole step, with the model fit",
+        "### A whole step, with the model fit",
         timings(STEPS),
-        "## How good the picks are",
+        "### How good the picks are",
         "Expected hypervolume improvement, by one high-precision estimate, as a mean share of the "
         "best pick.",
         report.table(
@@ -103,7 +107,7 @@ def tables(outcomes: Table, options: argparse.Namespace) -> list[str]:
                 if any(m in q for q in quality)
             ],
         ),
-        "## Peak memory",
+        "### Peak memory",
         "In GB. On a CPU this is the whole process, sampled every 50 ms.",
         report.table(
             header,
@@ -121,37 +125,75 @@ def tables(outcomes: Table, options: argparse.Namespace) -> list[str]:
     ]
 
 
-def kernel_sections(options: argparse.Namespace) -> list[str]:
-    caps, rows = {"seconds": options.seconds, "gigabytes": options.gigabytes}, []
-    for M in sorted({options.objectives[0], *options.objectives[2::2]}):
-        for r in run_capped(
-            workloads.kernel_profile, M, workloads.fitted_state(M, 0), **caps
-        ).results:
-            rows.append(
-                [
-                    M,
-                    f"{r['terms'] / 1e9:.2f}",
-                    *(f"{r[k]:.0%}" for k in ("of_limit", "outside_search", "outside_step")),
-                ]
-            )
-    cold, warm = workloads.compile_cost(**caps)
+def _caps(options: argparse.Namespace) -> dict[str, float]:
+    return {"seconds": options.seconds, "gigabytes": options.gigabytes}
+
+
+def case_sections(options: argparse.Namespace) -> list[str]:
+    rows = []
+    for name in options.cases:
+        work = name, options.seeds, options.repeats, options.device
+        results, _, failure = run_capped(cases.side_by_side, *work, **_caps(options))
+        rows.append(
+            [cases.CASES[name].label, *([failure] + [""] * 5 if failure else _cells(results))]
+        )
+        print(*rows[-1], sep=" | ", flush=True)
+    header = ["case", "r2bo, s", "peer, s", "times faster", "range", "r2bo's picks", "peer's picks"]
     return [
-        "## The kernel",
-        "On one core, with value and gradient, and no direction skipped. The yardstick is the "
-        "rate of multiply-adds in a double-precision matrix product on that core. The kernel can "
-        "pass it where comparisons and additions run on other units than multiplications.",
-        report.table(
-            [
-                "M",
-                "billion directions a second",
-                "operations, against the yardstick",
-                "share of a search outside it",
-                "share of a step outside it",
-            ],
-            rows,
-        ),
-        f"A first suggestion takes {cold:.1f} s when the kernels must be compiled, and {warm:.1f} "
-        "s in a new process once they are cached.",
+        "## By model and batch",
+        f"Beside qLogNParEGO. Times and ratios are medians over {options.seeds} data sets of the "
+        f"medians of {options.repeats} searches, and the range is that of the data sets' ratios. "
+        "Picks are scored by their expected hypervolume improvement, as a mean share of the best "
+        "pick on the same data. In each row that is filled in, the torch form on "
+        f"`{options.device}` first gave the values and gradients of the fused CPU form.",
+        report.table(header, rows),
+    ]
+
+
+def _cells(results: list[Any]) -> list[str]:
+    ours, theirs = np.array([[np.median(one) for one in r["seconds"].values()] for r in results]).T
+    ratios, shares = theirs / ours, np.mean([r["shares"] for r in results], 0)
+    return [
+        f"{np.median(ours):.2f}",
+        f"{np.median(theirs):.2f}",
+        f"**{np.median(ratios):.1f}**",
+        f"{ratios.min():.1f} to {ratios.max():.1f}",
+        *(f"{share:.0%}" for share in shares),
+    ]
+
+
+def problem_sections(options: argparse.Namespace) -> list[str]:
+    def cell(ratios: list[float]) -> str:
+        return (
+            f"**{np.median(ratios):.1f}** ({min(ratios):.1f} to {max(ratios):.1f})"
+            if ratios
+            else ""
+        )
+
+    rows, pooled = [], {peer: [] for peer in PEERS}
+    for name in options.problems:
+        rows.append([name])
+        for peer in PEERS:
+            work = name, peer, options.stages, options.runs, options.device
+            ratios, _, failure = run_capped(workloads.stages, *work, **_caps(options))
+            rows[-1].append(failure or cell(ratios))
+            pooled[peer] += ratios
+        print(*rows[-1], sep=" | ", flush=True)
+    return [
+        "## By problem and stage of a run",
+        f"Two objectives, after {', '.join(map(str, options.stages))} evaluations of "
+        f"{options.runs} runs of `r2bo.optimize`. How many times faster r2bo is: the median, and "
+        "the range of single searches.",
+        report.table(["problem", *PEERS], [*rows, ["all", *map(cell, pooled.values())]]),
+    ]
+
+
+def compile_sections(options: argparse.Namespace) -> list[str]:
+    cold, warm = workloads.compile_cost(**_caps(options))
+    return [
+        "## The first call",
+        f"A first suggestion of `Optimizer` takes {cold:.1f} s when the kernels must be compiled, "
+        f"and {warm:.1f} s in a new process once they are cached.",
     ]
 
 
@@ -204,34 +246,37 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--device", choices=["cpu", "cuda"], default="cpu", help="Optuna always runs on the CPU"
     )
-    parser.add_argument("--objectives", type=int, nargs="+", default=[2, 3, 4, 6, 10])
     methods = [OURS[0], *PEERS, *OURS[1:], *STEPS]
-    parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
+    parts = parser.add_argument_group("parts", "if any is given, only those given are run")
+    parts.add_argument("--cases", nargs="*", choices=list(cases.CASES))
+    parts.add_argument("--problems", nargs="*", choices=PROBLEMS)
+    parts.add_argument("--objectives", type=int, nargs="+")
+    parts.add_argument("--methods", nargs="+", choices=methods)
+    parser.add_argument("--stages", type=int, nargs="+", default=STAGES, help="for --problems")
+    parser.add_argument("--runs", type=int, default=2, help="for each of --problems")
     parser.add_argument("--seeds", type=int, default=3, help="data sets")
     parser.add_argument(
         "--repeats", type=int, default=3, help="for each data set, for the fast methods"
     )
     parser.add_argument("--seconds", type=float, default=120, help="the cap on one suggestion")
     parser.add_argument("--gigabytes", type=float, default=12, help="the cap on a process's memory")
-    parser.add_argument(
-        "--no-kernel", action="store_true", help="skip the kernel's profile and compile time"
-    )
+    parser.add_argument("--no-kernel", action="store_true", help="skip the kernels' compile time")
     parser.add_argument("--out", type=Path, default=Path("runs/speed"))
     options = parser.parse_args(arguments)
     if options.device == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda needs a GPU and a CUDA build of torch, and none was found")
-    outcomes = measure(options)
-    draw(outcomes, options)
-    kernel = [] if options.no_kernel or options.device == "cuda" else kernel_sections(options)
-    report.write_page(
-        options.out,
-        "speed",
-        "Speed",
-        options.device,
-        "![Time against the number of objectives](speed.png)",
-        *tables(outcomes, options),
-        *kernel,
-    )
+    if not (options.cases or options.problems or options.objectives or options.methods):
+        options.cases, options.problems, options.methods = list(cases.CASES), PROBLEMS, methods
+    sections = case_sections(options) if options.cases else []
+    if options.objectives or options.methods:
+        options.objectives = options.objectives or [2, 3, 4, 6, 10]
+        options.methods = options.methods or methods
+        outcomes = measure(options)
+        draw(outcomes, options)
+        sections += tables(outcomes, options)
+    sections += problem_sections(options) if options.problems else []
+    sections += [] if options.no_kernel or options.device == "cuda" else compile_sections(options)
+    report.write_page(options.out, "speed", "Speed", options.device, *sections)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The timed work. Each generator warms up, then yields its measurements."""
 
+import copy
 import functools
 import os
 import statistics
@@ -9,38 +10,32 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
-from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions.multi_objective import DTLZ2
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 import r2bo
+from benchmarks import cases
 from benchmarks.capped import clock, run_capped
+from benchmarks.cases import SEARCH, fitted
 from benchmarks.loops import peer
-from benchmarks.problems import unit_cube
-from r2bo._threads import one_blas_thread
+from benchmarks.problems import get_problem, observations, unit_cube
 
 State = dict[str, list[Any]]
+_SMALL = 2, 32, {"maxiter": 3}  # a search to warm up with
 
 
-def observations(M: int, seed: int, n: int = 60, D: int | None = None) -> tuple[Tensor, Tensor]:
-    """Return DTLZ2 data, the last two thirds of it near the front."""
-    generator, D = torch.Generator().manual_seed(seed), D or M + 3
-    X = torch.rand(n, D, generator=generator, dtype=torch.double)
-    near = X[n // 3 :, M - 1 :]
-    near.copy_(0.5 + 0.05 * torch.randn(near.shape, generator=generator, dtype=torch.double))
-    return X, DTLZ2(D, M, negate=True)(X)
+def _options(method: str) -> dict[str, int]:
+    """The exact peer takes raw samples in smaller parts: it is faster so, and needs less memory."""
+    return SEARCH | ({"init_batch_limit": 32} if method == "qLogNEHVI" else {})
 
 
 @functools.cache
 def fitted_state(M: int, seed: int) -> State:
     """Fit BoTorch's default model once, for every method to load."""
     torch.manual_seed(seed)
-    model = SingleTaskGP(*observations(M, seed))
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    model = fitted(SingleTaskGP(*observations(M, seed)))
     return {name: value.tolist() for name, value in model.named_parameters()}
 
 
@@ -74,31 +69,21 @@ def suggestions(
 ) -> Iterator[Any]:
     """Time building the function plus `optimize_acqf`."""
     bounds = unit_cube(M + 3).to(device)
-    # The exact peer's raw samples go in parts: it is faster so, and would need tens of gigabytes.
-    options = {"maxiter": 200} | ({"init_batch_limit": 32} if method == "qLogNEHVI" else {})
     model, X = load_model(M, 0, states[0], device)
-    optimize_acqf(build(method, model, X[:6]), bounds, 1, 2, 32, {"maxiter": 3})
+    optimize_acqf(build(method, model, X[:6]), bounds, 1, *_SMALL)
     yield None
     for seed, state in enumerate(states):
         for repeat in range(repeats):
             model, X = load_model(M, seed, state, device)
             torch.manual_seed(100 * seed + repeat)
             start = clock(device)
-            pick, _ = optimize_acqf(build(method, model, X), bounds, 1, 20, 1024, options)
+            pick, _ = optimize_acqf(build(method, model, X), bounds, 1, 20, 1024, _options(method))
             yield {"seed": seed, "seconds": clock(device) - start, "pick": pick.tolist()}
 
 
-@torch.no_grad()
 def pick_values(M: int, seed: int, state: State, picks: list[Any]) -> list[float]:
-    """Return expected hypervolume improvements from 2,048 samples with 1,024 directions each."""
     model, X = load_model(M, seed, state, "cpu")
-    utility, sampler = (
-        r2bo.HypervolumeUtility([-1.1] * M, num_samples=1024),
-        SobolQMCNormalSampler(torch.Size([2048]), seed=1),
-    )
-    return r2bo.qExpectedUtilityImprovement(model, X, utility, sampler=sampler, seed=1)(
-        X.new_tensor(picks)
-    ).tolist()
+    return cases.pick_values(cases.Setup(model, X, [-1.1] * M, {}), list(X.new_tensor(picks)))
 
 
 def steps(method: str, M: int, seeds: int, device: str) -> Iterator[Any]:
@@ -173,48 +158,24 @@ def compile_cost(seconds: float, gigabytes: float) -> list[float]:
         ]
 
 
-def kernel_profile(M: int, state: State) -> Iterator[Any]:
-    """Measure the kernel on one core against a matrix product, and its share of the work."""
-    from r2bo._kernels.fused import FusedEnvelope
-
-    torch.set_num_threads(1)
-    square = torch.rand(600, 600, dtype=torch.double).numpy()
-    with one_blas_thread():
-        # A multiply-add counts as one operation, as does a minimum or a comparison in the kernel.
-        limit = 600**3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=20))
-    model, X = load_model(M, 0, state, "cpu")
-    acqf = build("r2bo", model, X)
-    # Points beyond the whole front, so that no block is skipped and the operations can be counted.
-    envelope, Y = acqf._envelope, torch.rand(128, 64, 1, M, dtype=torch.double).numpy() + 1
-    dense = functools.partial(envelope.arrays().evaluate, Y, None, envelope.sums(True, False), True)
-    dense()
-    terms = Y.size / M * 256 / min(timeit.repeat(dense, number=1, repeat=20))
-
-    spent, evaluate = [0.0], FusedEnvelope.evaluate
-
-    def timed(*arguments: Any) -> Any:
-        start = clock("cpu")
-        result = evaluate(*arguments)
-        spent[0] += clock("cpu") - start
-        return result
-
-    FusedEnvelope.evaluate = timed
-    step = _own_step(DTLZ2(M + 3, M, negate=True), *observations(M, 0), 0, "cpu")
-    shares = []
-    for work in (
-        step,
-        lambda: optimize_acqf(
-            build("r2bo", model, X), unit_cube(M + 3), 1, 20, 1024, {"maxiter": 200}
-        ),
-    ):
-        work()
-        spent[0] = 0.0
-        total = timeit.timeit(work, number=6)
-        shares.append(1 - spent[0] / total)
-    # For each objective, 4 operations find the level and 7 pull back; 26 or so round and score it.
-    yield {
-        "terms": terms,
-        "of_limit": terms * (11 * M + 26) / limit,
-        "outside_step": shares[0],
-        "outside_search": shares[1],
-    }
+def stages(name: str, peer_name: str, counts: list[int], seeds: int, device: str) -> Iterator[Any]:
+    """Time r2bo beside a peer, on the first points of runs of `r2bo.optimize`. Yield the ratios."""
+    problem = get_problem(name)
+    bounds, ref_point = unit_cube(problem.bounds.shape[1]).to(device), problem.point(-0.1)
+    for seed in range(seeds):
+        rounds = max(0, max(counts) - 2 * (bounds.shape[1] + 1))
+        run = r2bo.optimize(problem.function, problem.bounds, rounds, seed=seed, progress=False)
+        unit = (run.X - problem.bounds[0]) / (problem.bounds[1] - problem.bounds[0])
+        for index, count in enumerate([counts[0], *counts]):  # the first warms up
+            torch.manual_seed(seed)
+            model, seconds = fitted(SingleTaskGP(unit[:count], run.Y[:count])), []
+            X, point = unit[:count].to(device), ref_point.to(device)
+            for method in ("r2bo", peer_name):
+                own, start = copy.deepcopy(model).to(device), clock(device)
+                if method == "r2bo":
+                    acqf = r2bo.qLogExpectedUtilityImprovement(own, X, ref_point=point)
+                else:
+                    acqf = peer(method, own, X, point)
+                optimize_acqf(acqf, bounds, 1, *((20, 1024, _options(method)) if index else _SMALL))
+                seconds.append(clock(device) - start)
+            yield seconds[1] / seconds[0] if index else None

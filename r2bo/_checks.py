@@ -51,9 +51,18 @@ def as_tensor(name: str, value: Any, shape: str) -> Tensor:
 
 
 def _plain(value: Any) -> Any:
+    """Return what NumPy reads rightly, with NaN for masked entries and for pandas' NA."""
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, Tensor) else value
+    if isinstance(value, Tensor):
+        return value.tolist()
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, _plain(value.data))
+    if hasattr(value, "to_numpy"):  # a DataFrame or a Series
+        value = value.to_numpy()
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return _plain(value.tolist())
+    return math.nan if type(value).__name__ == "NAType" else value
 
 
 def finite(name: str, value: Tensor, *, allow_nan: bool = False) -> None:
@@ -114,3 +123,18 @@ def number(
 def limit(what: str, size: int, most: int) -> None:
     if size > most:
         raise ValueError(f"{what} must be at most {most:,} (r2bo's size limit), got {size:,}")
+
+
+def directions(maximize: Any, M: int) -> list[bool]:
+    """Return whether each of M objectives is maximized."""
+    flags = maximize.tolist() if isinstance(maximize, Tensor | np.ndarray | np.bool_) else maximize
+    flags = [flags] * M if isinstance(flags, bool) else flags
+    if (
+        not isinstance(flags, Sequence)
+        or len(flags) != M
+        or not all(isinstance(f, bool | np.bool_) for f in flags)
+    ):
+        raise ValueError(
+            f"maximize must be a bool, or one for each of {M} objectives, got {maximize!r}"
+        )
+    return [bool(flag) for flag in flags]

@@ -7,11 +7,17 @@ from torch import Tensor
 
 from r2bo import _checks
 from r2bo._checks import ArrayLike
-from r2bo._kernels.envelope import Envelope
-from r2bo._modules import replace
+from r2bo._envelope import Envelope
 from r2bo._random import child_seed, resolve_seed
-from r2bo._utilities import HypervolumeUtility, R2Utility
-from r2bo._utilities.base import CHUNK, SampledUtility, check_utility, is_monotone, spans
+from r2bo._utilities import (
+    CHUNK,
+    HypervolumeUtility,
+    R2Utility,
+    check_utility,
+    evenly_spread,
+    is_given,
+    num_parameters,
+)
 from r2bo.pareto import is_pareto_optimal
 
 _MAX_PAIRS = 2**36  # points x parameters
@@ -56,37 +62,29 @@ def greedy_select(
         raise ValueError("resample must be False if exact is True, as nothing is sampled, got True")
     seed = resolve_seed(seed) if seed is not None or utility is None or resample else None
     utility = _completed(utility or HypervolumeUtility(seed=seed), values, seed)
-    _checks.limit(
-        "the number of rows times parameters",
-        len(values) * utility._num_parameters(given),
-        _MAX_PAIRS,
-    )
-    sampled = isinstance(utility, SampledUtility) and not isinstance(
-        getattr(utility, "weights", None), Tensor
-    )
-    redrawn = resample and sampled
+    pairs = len(values) * num_parameters(utility, given)
+    _checks.limit("the number of rows times parameters", pairs, _MAX_PAIRS)
+    exact, redrawn = exact and utility.is_sampled, resample and utility.is_sampled
+    extremes = torch.stack([values.amin(0), values.amax(0)])
 
     picks: list[int] = []
     ceilings = values.new_full((len(values),), torch.inf)  # no gain exceeds these
-    envelope = None
     for round_ in range(k):
-        if redrawn:
-            assert seed is not None
-            utility, envelope = replace(utility, _seed=child_seed(seed, round_)), None
-        if exact and sampled:
+        if exact:
             gains = _exact_gains(utility, values, picks)
         else:
-            envelope = (
-                _empty(utility, given).raised(values[None, picks])
-                if envelope is None
-                else envelope.raised(values[None, picks[-1:]])
-            )
+            if redrawn or round_ < 2:
+                drawn = utility.redraw(child_seed(seed or 0, round_)) if redrawn else utility
+                draw = drawn.draw(given, dtype=torch.double)
+                envelope = Envelope.of(draw, values[None, picks], None, extremes)
+            else:
+                envelope = envelope.raised(values[None, picks[-1:]])
             gains = _sampled_gains(envelope, values, first=not picks)
         # The first round scores single rows, and a score bounds later gains only if U(empty) = 0.
         if not lazy or redrawn or (round_ == 1 and not isinstance(utility, HypervolumeUtility)):
             ceilings.fill_(torch.inf)
         ceilings[picks] = -torch.inf
-        pick = _best(gains, ceilings, 1 if exact and sampled else 64)
+        pick = _best(gains, ceilings, 1 if exact else 64)
         if ceilings[pick] == 0 and len(values) <= _MAX_TIE_BREAK:
             pick = _least_dominated(values, ceilings, pick)
         picks.append(pick)
@@ -95,31 +93,18 @@ def greedy_select(
 
 def _completed(utility: R2Utility, Y: Tensor, seed: int | None) -> R2Utility:
     """Infer what is missing. A fully given utility keeps the estimate that calling it gives."""
-    utility._check_widths(Y.shape[1])
-    if not isinstance(utility, SampledUtility):
-        return utility._resolved(Y, spans(Y), 0)
-    anchor = getattr(utility, utility._anchor_name)
-    given = anchor is not None and not anchor.isnan().any()
-    # Lopsided objectives without bounds would make the hypervolume's own estimate too poor to use.
-    if given and isinstance(utility, HypervolumeUtility) and not utility._is_lopsided(Y, 10):
-        return utility
-    return utility._resolved(Y, spans(Y), utility._seed if given or seed is None else seed)
-
-
-def _empty(utility: R2Utility, Y: Tensor) -> Envelope:
-    extremes = torch.stack([Y.amin(0), Y.amax(0)]).double()
-    return Envelope(utility._for_doubles(Y), *utility._frame(extremes), 1, extremes)
+    if isinstance(utility, HypervolumeUtility) and is_given(utility):
+        return evenly_spread(utility, Y)
+    return utility.resolve(Y, seed=None if is_given(utility) else seed)
 
 
 def _sampled_gains(envelope: Envelope, Y: Tensor, first: bool) -> Callable[[Tensor], Tensor]:
     def gains(rows: Tensor) -> Tensor:
         # The empty envelope lies at the worst corner, which only a monotone score cannot go below.
-        if not first or is_monotone(envelope.scalarization):
+        if not first or envelope.draw.is_monotone:
             return envelope(Y[None, rows, None])
-        parts = envelope._normalize(Y[rows]).split(
-            max(1, CHUNK // (envelope.levels.numel() * Y.shape[1]))
-        )
-        return torch.cat([envelope.scalarization(part).mean(-1) for part in parts])
+        parts = Y[rows].split(max(1, CHUNK // (envelope.levels.numel() * Y.shape[1])))
+        return torch.cat([envelope.draw(part).mean(-1) for part in parts])
 
     return gains
 

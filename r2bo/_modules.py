@@ -1,8 +1,8 @@
-"""Helpers for modules that hold cached state."""
+"""Copying and moving the immutable records that hold cached tensors."""
 
-import copy
+import dataclasses
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
@@ -11,7 +11,8 @@ ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 def replace(module: ModuleT, **fields: Any) -> ModuleT:
     """Return a shallow copy of `module` with some attributes or buffers replaced."""
-    result = copy.copy(module)
+    result = object.__new__(type(module))  # `copy.copy` of a GPyTorch kernel shares its attributes
+    vars(result).update(vars(module))
     result._buffers = dict(module._buffers)
     result._modules = dict(module._modules)
     for name, value in fields.items():
@@ -19,22 +20,24 @@ def replace(module: ModuleT, **fields: Any) -> ModuleT:
     return result
 
 
-class DoubleModule(nn.Module):
-    """A module that follows `.to()` to any device but keeps its precision.
+def moved(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    """Return nested records on the device that `convert` gives, and in their own precision.
 
-    Cached factors are too ill-conditioned for single precision.
+    Cached factors are too ill-conditioned for single precision. Only the fields that a record lists
+    as `IN_USER_PRECISION` follow. Modules are moved in place.
     """
-
-    # NumPy views of the buffers for the CPU kernels, made on first use.
-    _arrays: Any = None
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def move(value: Tensor) -> Tensor:
-            moved = fn(value)
-            return moved if moved.dtype == value.dtype else value.to(moved.device)
-
-        self._arrays = None
-        return super()._apply(move, recurse)
-
-    def train(self, mode: bool = True) -> Self:
-        return self  # in training mode, copied input transforms would learn new bounds
+    if isinstance(value, Tensor):
+        result = convert(value)
+        return result if result.dtype == value.dtype else value.to(result.device)
+    if isinstance(value, nn.Module):
+        return value._apply(lambda tensor: moved(tensor, convert))
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {name: getattr(value, name) for name in value.__dataclass_fields__}
+        own = getattr(value, "IN_USER_PRECISION", ())
+        fields = {k: convert(v) if k in own else moved(v, convert) for k, v in fields.items()}
+        return dataclasses.replace(value, **fields)
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(moved(item, convert) for item in value)
+    if isinstance(value, dict):
+        return {key: moved(item, convert) for key, item in value.items()}
+    return value

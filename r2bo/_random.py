@@ -26,3 +26,12 @@ def sobol(count: int, dim: int, seed: int) -> np.ndarray:
     engine = qmc.Sobol(max(dim, 1), bits=SOBOL_BITS, rng=seed)
     points = engine.random_base2((count - 1).bit_length())[:count, :dim]
     return points + 0.5 ** (SOBOL_BITS + 1)
+
+
+def unit_points(num_samples: int, num_objectives: int, seed: int | None) -> torch.Tensor:
+    """Return the Sobol points that a weight distribution maps to its weights."""
+    count = _checks.integer("num_samples", num_samples)
+    M = _checks.integer("num_objectives", num_objectives, high=_checks.MAX_OBJECTIVES)
+    _checks.limit("num_samples x num_objectives", count * M, _checks.MAX_TABLE)
+    # Stored by column, which makes every sum over the objectives a vector operation.
+    return torch.from_numpy(np.asfortranarray(sobol(count, M, resolve_seed(seed))))

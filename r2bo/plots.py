@@ -9,10 +9,7 @@ from torch import Tensor
 
 from r2bo import _checks
 from r2bo._checks import ArrayLike
-from r2bo._loop.optimizer import read_directions
-from r2bo._modules import replace
-from r2bo._utilities import R2Utility
-from r2bo._utilities.base import SampledUtility, check_utility
+from r2bo._utilities import R2Utility, check_utility, evenly_spread, num_parameters
 from r2bo.pareto import is_pareto_optimal
 
 try:
@@ -57,7 +54,7 @@ def plot_front(
 
     Args:
         Y: `n x M` results. Rows with NaN are left out.
-        picks: Indices of rows to mark, as from `greedy_select`.
+        picks: Rows to mark: indices, as from `greedy_select`, or a mask of n bools.
         targets: `J x M` points to mark.
         maximize: One bool, or one for each objective.
         names: The objectives' names.
@@ -65,7 +62,7 @@ def plot_front(
     """
     values = _host("Y", Y, "n x M", 2, allow_nan=True)
     n, M = values.shape
-    signs = values.new_tensor(read_directions(maximize, M)) * 2 - 1
+    signs = values.new_tensor(_checks.directions(maximize, M)) * 2 - 1
     labels = [f"objective {m + 1}" for m in range(M)] if names is None else list(names)
     if len(labels) != M:
         raise ValueError(f"names must have one entry for each of {M} objectives, got {names!r}")
@@ -76,10 +73,7 @@ def plot_front(
         layers["targets"] = torch.atleast_2d(_host("targets", targets, "J x M", (1, 2)))
         _checks.width("targets", layers["targets"], M)
     if picks is not None:
-        rows = _host("picks", picks, "k", 1, allow_empty=True)
-        if not ((rows >= 0) & (rows < n) & (rows == rows.round())).all():
-            raise ValueError(f"picks must be indices of the {n} rows of Y, got {rows.tolist()}")
-        layers["picks"] = values[rows.long()]
+        layers["picks"] = values[_indices(picks, n)]
     if ax is None:
         ax = plt.figure(layout="constrained").add_subplot(projection="3d" if M == 3 else None)
     if ax.name == "3d" and M != 3:
@@ -95,6 +89,18 @@ def plot_front(
     elif drawn:
         _parallel_coordinates(ax, drawn, labels)
     return ax
+
+
+def _indices(picks: Any, n: int) -> Tensor:
+    rows = _host("picks", picks, "k", 1, allow_empty=True)
+    items = picks.tolist() if hasattr(picks, "tolist") else picks
+    if len(rows) and all(torch.as_tensor(item).dtype == torch.bool for item in items):
+        if len(rows) != n:
+            raise ValueError(f"picks must, as a mask, have the {n} rows of Y, got {len(rows)}")
+        return rows.nonzero()[:, 0]
+    if not ((rows >= 0) & (rows < n) & (rows == rows.round())).all():
+        raise ValueError(f"picks must be indices of the {n} rows of Y, got {rows.tolist()}")
+    return rows.long()
 
 
 def _parallel_coordinates(ax: Axes, layers: dict[str, np.ndarray], labels: list[str]) -> None:
@@ -120,8 +126,9 @@ def utility_trace(Y: ArrayLike, utility: R2Utility, *, exact: bool = False) -> T
     """
     values = _checks.tensor("Y", Y, "... x n x M", tuple(range(2, 33)), allow_nan=True)
     check_utility(utility)
-    measure = utility.exact if exact else utility
     runs = values.reshape(-1, *values.shape[-2:])
+    utility = evenly_spread(utility, runs[~runs.isnan().any(-1)])
+    measure = utility.exact if exact else utility
     trace = runs.new_full(runs.shape[:2], torch.nan)
     for run, row in zip(runs, trace, strict=True):
         complete = ~run.isnan().any(-1)
@@ -143,7 +150,8 @@ def plot_progress(
 
     Args:
         values: Utilities after each evaluation, as from `utility_trace`.
-        best: The best utility that can be reached. If given, draw log10 of the regret instead.
+        best: The best utility that can be reached. If given, draw log10 of the regret instead. A
+            regret of zero is drawn a decade below all others, on a line that is marked "reached".
         x: The `n` positions. The default counts evaluations from 1.
         **style: Passed on to matplotlib's `plot`.
     """
@@ -153,21 +161,56 @@ def plot_progress(
         raise ValueError(
             f"x must have {runs.shape[1]} entries, as values has, got {len(positions)}"
         )
+    ax = plt.figure(layout="constrained").add_subplot() if ax is None else ax
     if best is not None:
         regret = _checks.number("best", best, low=-np.inf) - runs
-        runs = np.log10(np.maximum(regret, regret[regret > 0].min(initial=1.0)))
-    ax = plt.figure(layout="constrained").add_subplot() if ax is None else ax
-    mean = runs.mean(0)
-    (line,) = ax.plot(positions, mean, label=label, **style)
-    if len(runs) > 1:
-        band = 2 * runs.std(0, ddof=1)
-        ax.fill_between(
-            positions, mean - band, mean + band, color=line.get_color(), alpha=0.15, linewidth=0
-        )
+        runs = np.log10(np.where(regret <= 0, np.nan, regret))
+    (line,) = ax.plot(positions, runs[0], label=label, **style)
+    if best is None:
+        _draw_mean(line, runs)
+    else:  # all curves of these axes share the level that stands for zero
+        vars(line)["_regret"] = runs, regret <= 0, []
+        _draw_regrets(ax)
     ax.set(xlabel="evaluations", ylabel="utility" if best is None else "log10 regret")
     if label is not None:
         ax.legend()
     return ax
+
+
+def _draw_mean(line: Any, runs: np.ndarray) -> list[Any]:
+    """Set a line to the mean of `seeds x n` values. Return the band drawn around it, if any."""
+    line.set_ydata(mean := runs.mean(0))
+    line.axes.relim()
+    line.axes.autoscale_view()
+    if len(runs) == 1:
+        return []
+    band, style = (
+        2 * runs.std(0, ddof=1),
+        {"color": line.get_color(), "alpha": 0.15, "linewidth": 0},
+    )
+    return [line.axes.fill_between(line.get_xdata(), mean - band, mean + band, **style)]
+
+
+def _draw_regrets(ax: Axes) -> None:
+    curves: list[Any] = [
+        (line, *vars(line)["_regret"]) for line in ax.lines if "_regret" in vars(line)
+    ]
+    lowest = min(logs[np.isfinite(logs)].min(initial=np.inf) for _, logs, _, _ in curves)
+    zero = np.floor(lowest if np.isfinite(lowest) else 0.0) - 1
+    for line, logs, reached, extras in curves:
+        while extras:
+            extras.pop().remove()
+        extras += _draw_mean(line, np.where(reached, zero, logs))
+    if any(reached.any() for _, _, reached, _ in curves):
+        place: dict[str, Any] = {
+            "transform": ax.get_yaxis_transform(),
+            "va": "bottom",
+            "color": "0.4",
+        }
+        extras += (
+            ax.axhline(zero, color="0.6", linestyle=":"),
+            ax.text(0.01, zero, "reached", **place),
+        )
 
 
 @torch.no_grad()
@@ -199,16 +242,12 @@ def plot_improvement(
     steps = _checks.integer("resolution", resolution, 2, 1000)
     sides = [torch.from_numpy(np.linspace(a, b, steps)) for a, b in corners.mT.tolist()]
     check_utility(utility)
-    if isinstance(utility, SampledUtility):
-        utility = replace(utility, num_samples=max(utility._num_parameters(values), 1024))
-    utility._check_widths(2)
-    scalarization = utility._scalarization(values)
-    envelope = scalarization(utility._normalize(values)).amax(0)
-    rows = torch.stack(torch.meshgrid(*sides, indexing="xy"), -1)
-    gain = torch.stack(
-        [(scalarization(utility._normalize(row)) - envelope).relu().mean(-1) for row in rows]
-    )
-    gain = gain.numpy() * np.exp(utility._log_unit())
+    utility.check(2)
+    utility = evenly_spread(utility, torch.cat([values, corners]), 1)
+    draw = utility.redraw(num_samples=max(num_parameters(utility, values), 1024)).draw(values)
+    envelope, rows = draw(values).amax(0), torch.stack(torch.meshgrid(*sides, indexing="xy"), -1)
+    gain = torch.stack([(draw(row) - envelope).relu().mean(-1) for row in rows])
+    gain = gain.numpy() * np.exp(draw.log_unit)
     ax = plt.figure(layout="constrained").add_subplot() if ax is None else ax
     levels = MaxNLocator(12).tick_values(0.0, gain.max() or 1.0)
     filled = ax.contourf(*sides, np.ma.masked_less_equal(gain, 0), levels=levels, cmap="viridis")
@@ -216,14 +255,7 @@ def plot_improvement(
     ax.scatter(values[:, 0], values[:, 1], color="tab:red", s=20, zorder=3)
     if hasattr(utility, "targets"):
         x, y = utility.get_buffer("targets").cpu().mT
-        ax.scatter(
-            x,
-            y,
-            color="white",
-            edgecolors="k",
-            s=12,
-            linewidths=0.4,
-        )
+        ax.scatter(x, y, color="white", edgecolors="k", s=12, linewidths=0.4)
     ax.set(
         xlabel="objective 1",
         ylabel="objective 2",

@@ -5,12 +5,14 @@ is `J x M`, or `M` to share it among all J. To add one, subclass `Scalarization`
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from r2bo import _checks
 from r2bo._checks import ArrayLike
+from r2bo._form import MINIMUM, NORM, SHORTFALL, SUM, VOLUME, Form, norm
 
 __all__ = [
     "AugmentedChebyshevScalarization",
@@ -32,6 +34,9 @@ class Scalarization(nn.Module):
     follow the objectives when a utility normalizes them or a loop flips their signs.
     """
 
+    weights: Tensor
+    ideal_point: Tensor
+
     def __init__(self, **parameters: ArrayLike) -> None:
         super().__init__()
         shapes = {}
@@ -47,28 +52,22 @@ class Scalarization(nn.Module):
         if len(counts) > 1 or len({M for _, M in shapes.values()}) > 1:
             raise ValueError(f"parameters must agree on J and M, got shapes {shapes}")
 
-    def _columns(self, name: str, Y: Tensor) -> Tensor:
-        """Return a parameter as `M x J`. With J last, reductions over M are vector operations."""
-        value = getattr(self, name)
-        _checks.width("Y", Y, value.shape[-1])
-        return value.to(Y).mT
+    def _form(self) -> Form:
+        """Return the scalarization as a `Form`, which defines `forward` and the fused kernel."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward")
 
-    def _shortfall(self, name: str, Y: Tensor) -> Tensor:
-        """Return point - y as `... x M x J`."""
-        return self._columns(name, Y) - Y.unsqueeze(-1)
-
-
-def _is_built_in(scalarization: nn.Module) -> bool:
-    return type(scalarization).__module__ == __name__
+    def forward(self, Y: Tensor) -> Tensor:
+        form = self._form()
+        _checks.width("Y", Y, len(form.weights))
+        form = form._replace(weights=form.weights.to(Y), origin=form.origin.to(Y))
+        return form.score(form.level(Y))
 
 
-def _norm(values: Tensor, p: float) -> Tensor:
-    """Return the Lp norm over dimension -2, with a zero gradient at zero."""
-    if p == math.inf:
-        return values.abs().amax(-2)
-    total = (values.square() if p == 2 else values.abs().pow(p)).sum(-2)
-    positive = total > 0
-    return torch.where(positive, total, 1.0).pow(1 / p) * positive
+def form_of(scalarization: Any) -> Form | None:
+    """Return the form, or `None` if a `forward` or a hook of its own may compute anything else."""
+    plain = getattr(scalarization.forward, "__func__", None) is Scalarization.forward
+    hooked = scalarization._forward_hooks or scalarization._forward_pre_hooks
+    return scalarization._form() if plain and not hooked else None
 
 
 def _order(p: float) -> float:
@@ -85,8 +84,8 @@ class LinearScalarization(Scalarization):
     def __init__(self, weights: ArrayLike) -> None:
         super().__init__(weights=weights)
 
-    def forward(self, Y: Tensor) -> Tensor:
-        return Y @ self._columns("weights", Y)
+    def _form(self) -> Form:
+        return Form(SUM, self.weights.mT, torch.zeros_like(self.weights[:1].mT))
 
 
 class LpScalarization(Scalarization):
@@ -96,21 +95,18 @@ class LpScalarization(Scalarization):
         super().__init__(weights=weights, ideal_point=ideal_point)
         self.p = _order(p)
 
-    def forward(self, Y: Tensor) -> Tensor:
-        return -_norm(self._columns("weights", Y) * self._shortfall("ideal_point", Y), self.p)
+    def _form(self) -> Form:
+        return Form(NORM, self.weights.mT, self.ideal_point.mT, p=self.p)
 
 
 class ChebyshevScalarization(Scalarization):
     """s(y) = -max_m w_m (ideal_m - y_m)."""
 
-    weights: Tensor
-    ideal_point: Tensor
-
     def __init__(self, weights: ArrayLike, ideal_point: ArrayLike) -> None:
         super().__init__(weights=weights, ideal_point=ideal_point)
 
-    def forward(self, Y: Tensor) -> Tensor:
-        return -(self._columns("weights", Y) * self._shortfall("ideal_point", Y)).amax(-2)
+    def _form(self) -> Form:
+        return Form(MINIMUM, self.weights.mT, self.ideal_point.mT)
 
 
 class AugmentedChebyshevScalarization(ChebyshevScalarization):
@@ -120,11 +116,8 @@ class AugmentedChebyshevScalarization(ChebyshevScalarization):
         super().__init__(weights, ideal_point)
         self.gamma = _checks.number("gamma", gamma)
 
-    def forward(self, Y: Tensor) -> Tensor:
-        return super().forward(Y) + self._linear(Y)
-
-    def _linear(self, Y: Tensor) -> Tensor:
-        return self.gamma * (self._columns("weights", Y) * Y.unsqueeze(-1)).sum(-2)
+    def _form(self) -> Form:
+        return super()._form()._replace(gamma=self.gamma)
 
 
 class HypervolumeScalarization(Scalarization):
@@ -140,21 +133,11 @@ class HypervolumeScalarization(Scalarization):
         if (smallest := self.directions.amin().item()) <= 0:
             raise ValueError(f"directions must be positive, got an entry of {smallest}")
 
-    def forward(self, Y: Tensor) -> Tensor:
-        return self._score(self._level(Y))
-
-    def _level(self, Y: Tensor) -> Tensor:
-        """Return how far y reaches along each direction: negative below the reference point."""
-        return (-self._shortfall("ref_point", Y) / self._columns("directions", Y)).amin(-2)
-
-    def _score(self, level: Tensor) -> Tensor:
-        return (self._radius * level.clamp_min(0)).pow(self.directions.shape[-1])
-
-    @property
-    def _radius(self) -> float:
-        """The Mth root of c_M = pi^(M/2) / (2^M Gamma(M/2 + 1)), which itself may underflow."""
+    def _form(self) -> Form:
+        # The Mth root of c_M = pi^(M/2) / (2^M Gamma(M/2 + 1)), which itself may underflow.
         M = self.directions.shape[-1]
-        return math.sqrt(math.pi) / 2 * math.exp(-math.lgamma(M / 2 + 1) / M)
+        radius = math.sqrt(math.pi) / 2 * math.exp(-math.lgamma(M / 2 + 1) / M)
+        return Form(VOLUME, radius / self.directions.mT, self.ref_point.mT)
 
 
 class IGDScalarization(Scalarization):
@@ -167,21 +150,16 @@ class IGDScalarization(Scalarization):
         self.p = _order(p)
         self.q = _checks.number("q", q, low=1.0)
 
-    def forward(self, Y: Tensor) -> Tensor:
-        return self._score(self._level(Y))
-
-    def _level(self, Y: Tensor) -> Tensor:
-        return -_norm(self._shortfall("targets", Y), self.p)
-
-    def _score(self, level: Tensor) -> Tensor:
-        return level if self.q == 1 else -(-level).pow(self.q)
+    def _form(self) -> Form:
+        ones = torch.ones_like(self.targets[:1].mT)
+        return Form(NORM, ones, self.targets.mT, p=self.p, q=self.q)
 
 
 class IGDPlusScalarization(IGDScalarization):
     """s(y) = -|| max(target - y, 0) ||_p^q."""
 
-    def _level(self, Y: Tensor) -> Tensor:
-        return -_norm(self._shortfall("targets", Y).clamp_min(0), self.p)
+    def _form(self) -> Form:
+        return super()._form()._replace(reduction=SHORTFALL)
 
 
 class PBIScalarization(Scalarization):
@@ -196,8 +174,9 @@ class PBIScalarization(Scalarization):
         self.penalty = _checks.number("penalty", penalty)
 
     def forward(self, Y: Tensor) -> Tensor:
-        weights = self._columns("weights", Y)
-        line = weights / _norm(weights, 2).unsqueeze(-2)
-        shortfall = self._shortfall("ideal_point", Y)
+        _checks.width("Y", Y, self.weights.shape[-1])
+        weights = self.weights.to(Y).mT
+        line = weights / norm(weights, 2).unsqueeze(-2)
+        shortfall = self.ideal_point.to(Y).mT - Y.unsqueeze(-1)
         along = (shortfall * line).sum(-2, keepdim=True)
-        return -(along.squeeze(-2).abs() + self.penalty * _norm(shortfall - along * line, 2))
+        return -(along.squeeze(-2).abs() + self.penalty * norm(shortfall - along * line, 2))

@@ -13,7 +13,7 @@ from scipy import special
 from torch import Tensor, nn
 
 from r2bo import _checks
-from r2bo._random import resolve_seed, sobol
+from r2bo._random import unit_points
 
 __all__ = [
     "ImportanceWeights",
@@ -46,15 +46,7 @@ class WeightDistribution(nn.Module):
         >>> UniformSimplex().sample(4, 3, seed=0).sum(-1)
         tensor([1.0000, 1.0000, 1.0000, 1.0000], dtype=torch.float64)
         """
-        return self(_uniform(num_samples, num_objectives, seed)).to(device, dtype)
-
-
-def _uniform(num_samples: int, num_objectives: int, seed: int | None) -> Tensor:
-    count = _checks.integer("num_samples", num_samples)
-    M = _checks.integer("num_objectives", num_objectives, high=_checks.MAX_OBJECTIVES)
-    _checks.limit("num_samples x num_objectives", count * M, _checks.MAX_TABLE)
-    # Stored by column, which makes every sum over the objectives a vector operation.
-    return torch.from_numpy(np.asfortranarray(sobol(count, M, resolve_seed(seed))))
+        return self(unit_points(num_samples, num_objectives, seed)).to(device, dtype)
 
 
 class UniformSimplex(WeightDistribution):
@@ -170,14 +162,3 @@ class RegionWeights(WeightDistribution):
 
     def forward(self, uniform: Tensor) -> Tensor:
         raise ValueError("RegionWeights needs an ideal point: pass it to StandardR2Utility")
-
-    def _aim(self, uniform: Tensor, ideal_point: Tensor, scale: Tensor) -> Tensor:
-        start, end = self.start.to(uniform), self.end.to(uniform)
-        if not (ideal_point > torch.maximum(start, end)).all():
-            raise ValueError(
-                f"ideal_point must be better than both ends of the region in every objective, "
-                f"got {ideal_point.tolist()} for {start.tolist()} and {end.tolist()} (maximized)"
-            )
-        # The Chebyshev contour has its corner at y where w_m (ideal_m - y_m) is equal for all m.
-        weights = scale / (ideal_point - start - uniform * (end - start))
-        return weights / weights.sum(-1, keepdim=True)

@@ -1,6 +1,9 @@
 """Small models and independent reference values, shared by the tests."""
 
+import copy
+
 import moocore
+import pytest
 import torch
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
@@ -93,3 +96,20 @@ def utilities(M=2):
         "igd+ p1": r2bo.IGDPlusUtility(targets, p=1),
         "d1": r2bo.D1Utility(targets),
     }
+
+
+def general(model):
+    """Return a copy that takes the general path, since a hook may compute anything."""
+    model = copy.deepcopy(model)
+    for part in getattr(model, "models", [model]):
+        part.register_forward_hook(no_change)
+    return model
+
+
+def no_change(module, arguments, output):
+    return None
+
+
+each_path = pytest.mark.parametrize(
+    "path", [lambda model: model, general], ids=["tuned", "general"]
+)

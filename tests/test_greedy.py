@@ -77,3 +77,18 @@ def test_bad_input_is_named():
         greedy_select(rand(3, 2) / 0, 1)
     with pytest.raises(TypeError, match="utility must be"):
         greedy_select(rand(3, 2), 1, "hypervolume")
+
+
+def test_a_pick_that_scores_below_the_corners_of_the_set_still_counts():
+    Z = tensor([[5, 3], [0, 5], [1, 0]])
+    assert greedy_select(Z, 2, r2bo.IGDUtility(Z)).tolist() == [2, 1]
+
+
+@given(seed=st.integers(0, 10**6), name=st.sampled_from(["igd", "lp", "pbi"]))
+def test_picks_match_plain_greedy_where_the_score_is_not_monotone(seed, name):
+    Y, weights = torch.rand(2, 7, 3, generator=torch.Generator().manual_seed(seed)).double()
+    kinds = {"lp": r2bo.scalarizations.LpScalarization, "pbi": r2bo.scalarizations.PBIScalarization}
+    utility = r2bo.IGDUtility(weights) if name == "igd" else r2bo.R2Utility(kinds[name](weights, Y))
+    assert utility(Y[greedy_select(Y, 3, utility)]) == pytest.approx(
+        utility(Y[plain_greedy(Y, 3, utility)])
+    )

@@ -1,5 +1,6 @@
 """The package as users get it: installed elsewhere, and with the README's and the docs' code."""
 
+import ast
 import os
 import re
 import shutil
@@ -44,8 +45,8 @@ def test_optimize_runs_from_an_install_with_no_writable_cache(source, tmp_path):
     options = "--no-deps", "--no-build-isolation", "--no-compile", "--target", site
     call(sys.executable, "-m", "pip", "install", *options, target)
     # A file in the place of each cache folder stops writes, even by the superuser.
-    blocked = site / "r2bo" / "_kernels" / "__pycache__"
-    blocked.touch()
+    for module in site.glob("r2bo/*/__init__.py"):
+        (blocked := module.with_name("__pycache__")).touch()
     names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
     environment = os.environ | {"PYTHONPATH": str(site)} | dict.fromkeys(names, str(blocked))
     output = call(sys.executable, "-c", USE, cwd=tmp_path, env=environment)
@@ -62,3 +63,24 @@ def test_the_code_in_the_docs_runs_and_the_links_resolve(page, tmp_path, monkeyp
         assert (page.parent / link).exists(), link
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)
+
+
+LAYERS = [
+    {"_checks", "_random", "_modules", "_threads", "_autograd", "_compiled", "_form"},
+    {"weights", "scalarizations"},
+    {"_utilities"},
+    {"_posterior", "_envelope", "_spaces", "pareto", "guarantees", "problems"},
+    {"_acquisition", "_greedy"},
+    {"_strategy"},
+    {"_loop", "integrations", "plots", "__init__"},
+]
+
+
+def test_imports_point_one_way_and_take_no_private_names():
+    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "r2bo").rglob("*.py"):
+        own = path.relative_to(ROOT / "r2bo").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("r2bo."):
+                assert rank[node.module.split(".")[1]] <= rank[own], (path, node.module)
+                assert not any(alias.name.startswith("_") for alias in node.names), path

@@ -5,6 +5,7 @@ from r2bo._acquisition.adjusted import (
     qAdjustedExpectedUtilityImprovement,
     qLogAdjustedExpectedUtilityImprovement,
 )
+from r2bo._acquisition.building import check_usable
 from r2bo._acquisition.improvement import (
     qExpectedUtilityImprovement,
     qLogExpectedUtilityImprovement,
@@ -17,6 +18,7 @@ __all__ = [
     "ThresholdSchedule",
     "UpperConfidenceBoundModel",
     "VarianceAdjustment",
+    "check_usable",
     "qAdjustedExpectedUtilityImprovement",
     "qExpectedUtilityImprovement",
     "qLogAdjustedExpectedUtilityImprovement",

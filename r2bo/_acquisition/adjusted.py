@@ -1,21 +1,18 @@
 """Adjusted expected utility improvement (AEUI): EUI plus a bonus for uncertainty."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
-from botorch.acquisition.multi_objective import (
-    IdentityMCMultiOutputObjective,
-    WeightedMCMultiOutputObjective,
-)
 from botorch.models.model import Model
 from torch import Tensor, nn
 
 from r2bo import _checks
 from r2bo._acquisition.improvement import qExpectedUtilityImprovement
-from r2bo._modules import replace
-from r2bo._posterior import TunedPosterior, WhitenedNormals, count_members
-from r2bo._posterior.linalg import JITTER, cholesky
+from r2bo._acquisition.variance import Variance
+from r2bo._modules import moved
+from r2bo._posterior import count_members
 from r2bo._utilities import R2Utility
 
 
@@ -49,8 +46,9 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
 
     `variance` is `b x q x M`: the posterior variance of each normalized objective at each point,
     given the true values at the pending points and at the earlier points of its batch. So a copy
-    of either has none, and earns no second bonus. With constraints it is multiplied by the square
-    of the point's probability of being feasible.
+    of either has none, and earns no second bonus. With constraints, the adjustment is
+    multiplied by the largest probability of feasibility in the batch, and each point's variance by
+    the square of its share of that.
 
     Args:
         adjustment: A callable from `X` and `variance` to `b` non-negative values. The default is
@@ -60,7 +58,7 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
     The other arguments are those of `qExpectedUtilityImprovement`.
     """
 
-    _spread: TunedPosterior | None
+    _variance: Variance | None = None  # made on first use
 
     def __init__(
         self,
@@ -79,36 +77,31 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
         self.adjustment = VarianceAdjustment() if adjustment is None else adjustment
         self.weight = weight
 
-    @property
-    def _is_adjusted(self) -> bool:  # type: ignore[override]
-        return self.weight > 0
+    def _variances(self) -> Variance:
+        """Condition on the pending points alone: the baseline's true values are unknown."""
+        state, known = self._state, self._variance
+        if known is None or known.pending is not state.pending:
+            known = known or Variance.of(self._prior, state, count_members(self.model))
+            self._variance = known = known.given(state.pending)
+        return known
 
-    @torch.no_grad()
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        old = self.X_pending
-        super().set_X_pending(X_pending)
-        spread: Any = self._prior
-        new = self.X_pending
-        separable = (IdentityMCMultiOutputObjective, WeightedMCMultiOutputObjective)
-        if not isinstance(spread, TunedPosterior) or type(self.objective) not in separable:
-            self._spread, self._whitened = None, nn.ModuleDict()
-            return
-        if old is not None and new is not None and torch.equal(new[: len(old)], old):
-            spread, new = self._spread, new[len(old) :]
-        # The model given the pending points alone: the baseline's true values are not known.
-        self._spread = spread if new is None or not len(new) else spread.conditioned(new)[0]
+    def _entries(self, q: int) -> int:
+        if self.weight == 0:
+            return super()._entries(q)
+        return max(self._state.posterior.entries(q), self._variances().entries(q))
 
-    def _bonus(self, X: Tensor, log_weights: Tensor | None) -> Tensor | None:
-        if not self._is_adjusted:
-            return None
-        if self._spread is None:
-            variance = self._sampled_variance(X)
-        else:  # selecting and weighting outputs multiplies their variances by the squared weights
-            unit = self._objectives(torch.ones_like(own := self._spread.variances(X)), X)
-            variance = unit * self._objectives(own.double(), X.double())
-        variance = variance / self._envelope.scale.square()
-        if log_weights is not None:
-            variance = variance * log_weights.exp().mean(0).square().unsqueeze(-1)
+    def _value(self, X: Tensor) -> Tensor:
+        value, state = super()._value(X), self._state
+        if self.weight == 0:
+            return value
+        variance = self._variances()(X) / state.envelope.draw.scale.square()
+        log_factor: Any = math.log(self.weight)
+        if state.outcomes.constraints:  # in logs, since the probabilities may underflow
+            log_weights: Any = state.outcomes.log_weights(state.values(X))
+            log_chances = log_weights.logsumexp(0) - math.log(len(log_weights))
+            top = log_chances.amax(-1, keepdim=True)
+            variance = variance * (2 * (log_chances - top)).exp().unsqueeze(-1)
+            log_factor = log_factor + top[:, 0]
         bonus = self.adjustment(X, variance)
         if not isinstance(bonus, Tensor) or bonus.shape != X.shape[:1]:
             got = tuple(bonus.shape) if isinstance(bonus, Tensor) else bonus
@@ -119,23 +112,15 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
             raise ValueError(
                 f"adjustment must return non-negative values, got {bonus.min().item()}"
             )
-        return self.weight * bonus
+        # The paper's mixed acquisition function, EUI + lambda_n A, which is AEUI at lambda_n = 1
+        log_bonus = bonus.double().clamp_min(1e-300).log().masked_fill(bonus == 0, -torch.inf)
+        return self._plus(value, log_bonus + log_factor)
 
-    def _sampled_variance(self, X: Tensor) -> Tensor:
-        """Return the variances from samples. They are exact where the objectives are Gaussian."""
-        q, members = X.shape[1], count_members(self.model)
-        if self.X_pending is not None:
-            X = torch.cat([self.X_pending.to(X).expand(len(X), -1, -1), X], 1)
-        key = str(count := X.shape[1] * getattr(self._posterior, "rows", 1))
-        if key not in self._whitened:
-            self._whitened[key] = WhitenedNormals(count, self.model.num_outputs, members, X)
-        posterior = replace(self._prior, normals=self._whitened[key], _arrays=None)
-        Y = self._objectives(posterior.sample(X), X).unflatten(0, (-1, members))
-        centered = ((Y - Y.mean(0)) / self._envelope.scale).permute(1, 2, 4, 3, 0)
-        covariance = centered @ centered.mT / len(Y)  # members x b x M x N x N
-        jitter = JITTER * covariance.detach().diagonal(dim1=-2, dim2=-1) + 1e-30
-        own = cholesky(covariance, jitter).diagonal(dim1=-2, dim2=-1).square() - jitter
-        return own.clamp_min(0).mean(0).mT[:, -q:] * self._envelope.scale.square()
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        known = self._variances() if self.weight else None
+        super()._apply(fn, recurse)
+        self._variance = known and moved(known, fn).at(self._state.pending)
+        return self
 
 
 class qLogAdjustedExpectedUtilityImprovement(qAdjustedExpectedUtilityImprovement):

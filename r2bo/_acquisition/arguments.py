@@ -1,4 +1,4 @@
-"""Reading the acquisition functions' arguments, those of BoTorch's classes included."""
+"""Reading the acquisition functions' arguments."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,49 +12,25 @@ from r2bo import _checks
 from r2bo._checks import ArrayLike
 from r2bo._posterior import Normals, count_members
 from r2bo._random import child_seed
-from r2bo._utilities import HypervolumeUtility, R2Utility, StandardR2Utility
-from r2bo._utilities.base import check_utility
+from r2bo._utilities import HypervolumeUtility, R2Utility, check_utility
 
 NUM_SAMPLES = 128
 
-# The keywords of qLogNEHVI and qLogNParEGO. docs/migration.md says what becomes of each.
-_PEER_KEYWORDS = {
-    "alpha",
-    "cache_pending",
-    "fat",
-    "incremental",
-    "incremental_nehvi",
-    "marginalize_dim",
-    "max_iep",
-    "scalarization_weights",
-    "tau_max",
-    "tau_relu",
-}
 
-
-def check_keywords(owner: str, keywords: dict[str, Any]) -> None:
-    for name in keywords.keys() - _PEER_KEYWORDS:
-        raise TypeError(f"{owner} got an unexpected keyword argument {name!r}")
-
-
-def read_utility(utility: Any, ref_point: ArrayLike | None, weights: ArrayLike | None) -> R2Utility:
+def read_utility(utility: Any, ref_point: ArrayLike | None, parego: R2Utility | None) -> R2Utility:
     if isinstance(utility, Tensor):
         raise TypeError(
             "utility must be an R2Utility, got a tensor. The positional order is (model, "
             "X_baseline, utility): pass ref_point and X_baseline by keyword."
         )
-    options = {"utility": utility, "ref_point": ref_point, "scalarization_weights": weights}
+    options = {"utility": utility, "ref_point": ref_point, "scalarization_weights": parego}
     given = [name for name, value in options.items() if value is not None]
     if len(given) > 1:
         raise ValueError(
             f"at most one of {', '.join(options)} must be given, got {' and '.join(given)}"
         )
-    if weights is not None:
-        return StandardR2Utility(weights=weights, gamma=0.05)
-    if utility is None:
-        return HypervolumeUtility(ref_point)
     check_utility(utility, optional=True)
-    return utility
+    return utility or parego or HypervolumeUtility(ref_point)
 
 
 def read_points(name: str, X: Any, model: Model, like: Tensor | None = None) -> Tensor:
@@ -95,7 +71,7 @@ def read_normals(sampler: MCSampler | None, model: Model, seed: int, like: Tenso
     _checks.limit(
         "samples x baseline points x outputs", H * len(like) * model.num_outputs, _checks.MAX_TABLE
     )
-    return Normals(H, model.num_outputs, seed, like, iid)
+    return Normals.of(H, model.num_outputs, seed, like, iid)
 
 
 def read_constraints(
@@ -115,14 +91,3 @@ def read_constraints(
             f"got {values.tolist()}"
         )
     return list(constraints), values.expand(len(constraints)).clone()
-
-
-def check_sizes(utility: R2Utility, H: int, like: Tensor) -> None:
-    M = like.shape[-1]
-    _checks.limit("the number of objectives", M, _checks.MAX_OBJECTIVES)
-    utility._check_widths(M)
-    _checks.limit(
-        "samples x parameters x objectives (H x J x M)",
-        H * utility._num_parameters(like) * M,
-        _checks.MAX_TABLE,
-    )

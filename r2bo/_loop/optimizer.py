@@ -1,24 +1,23 @@
 """Bayesian optimization by ask and tell, for experiments that take days and sometimes fail."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Self
+from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from r2bo import _checks
 from r2bo._checks import ArrayLike
-from r2bo._loop import storage
-from r2bo._loop.suggest import best_rows, can_model, suggest
-from r2bo._loop.surrogate import Starts
-from r2bo._random import child_seed, resolve_seed, sobol
-from r2bo._utilities import R2Utility
-from r2bo._utilities.base import check_utility
+from r2bo._loop import storage, tables
+from r2bo._random import resolve_seed
+from r2bo._spaces import Box
+from r2bo._strategy import Progress, Schedule, Strategy, best_rows
+from r2bo._utilities import R2Utility, check_utility
 from r2bo._utilities.specs import NotBuiltIn, from_spec, to_spec
 
-Schedule = Callable[[int], float] | Literal["auto"] | None
 _MATCH = 1e-3  # a told point this close to a pending one, as a share of the bounds, is that point
+_FAR_OUTSIDE = 0.1  # a told point this far out of bounds, as a share of them, is likely a mistake
 _DTYPES = {
     str(dtype): dtype for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 }
@@ -40,6 +39,8 @@ class Optimizer:
         seed: Fixes the run. The default takes one from torch's global generator.
         num_constraints: The number of columns of results after the objectives. A point is feasible
             where they are all at most zero.
+        rules: `False` runs the paper's Algorithm 1 as stated, without the rules that r2bo adds to
+            it. `"auto"` is one of those, and is then the same as `None`.
 
     >>> optimizer = Optimizer([[0.0], [1.0]], num_objectives=2, seed=0)
     >>> X = optimizer.ask(4)
@@ -47,6 +48,9 @@ class Optimizer:
     >>> len(optimizer.pareto_X)
     4
     """
+
+    _rules = True
+    _columns: dict[str, tables.Names] = {"X": None, "Y": None}  # replaced, and never changed
 
     def __init__(
         self,
@@ -58,13 +62,14 @@ class Optimizer:
         maximize: bool | Sequence[bool] = True,
         seed: int | None = None,
         num_constraints: int = 0,
+        rules: bool = True,
     ) -> None:
         self._bounds = _checks.box("bounds", bounds, "D")
         self._M = _checks.integer("num_objectives", num_objectives, high=_checks.MAX_OBJECTIVES)
         outputs = self._M + _checks.integer(
             "num_constraints", num_constraints, 0, _checks.MAX_OBJECTIVES
         )
-        self._maximize = read_directions(maximize, self._M)
+        self._maximize = _checks.directions(maximize, self._M)
         self._signs = self._bounds.new_ones(outputs, dtype=torch.double)
         self._signs[: self._M] = self._signs.new_tensor(self._maximize) * 2 - 1
         check_utility(utility, optional=True)
@@ -74,13 +79,20 @@ class Optimizer:
             or (isinstance(schedule, str) and schedule == "auto")
         ):
             raise TypeError(f'schedule must be a callable, None or "auto", got {schedule!r}')
-        if utility is not None:
-            utility._check_widths(self._M)
+        if not isinstance(rules, bool):
+            raise TypeError(f"rules must be True or False, got {rules!r}")
         self._utility, self._schedule, self._seed = utility, schedule, resolve_seed(seed)
+        self._rules, self._columns = rules, {"X": tables.labels_of(bounds), "Y": None}
+        self._strategy.check()
         self._X = self._pending = self._bounds[:0]
         self._Y = self._bounds.new_empty(0, outputs)
         self._num_sobol = self._round = 0
-        self._starts: Starts = {}
+        self._starts: dict[str, list[float]] = {}
+
+    @property
+    def _strategy(self) -> Strategy:
+        signs = self._signs[: self._M]
+        return Strategy(signs, self._utility, self._schedule, self._seed, self._rules)
 
     @property
     def X(self) -> Tensor:
@@ -110,95 +122,83 @@ class Optimizer:
     def ask(self, q: int = 1) -> Tensor:
         """Return `q x D` points to evaluate. They stay pending until told or abandoned."""
         q = _checks.integer("q", q, high=_checks.MAX_BATCH)
-        D, known = self._bounds.shape[1], len(self._X) + len(self._pending)
-        _checks.limit("the number of points told, pending and asked", known + q, _checks.MAX_POINTS)
-        count = min(q, max(0, 2 * (D + 1) - known)) if can_model(self._Y) else q
-        unit = self._signs.new_empty(0, D)
-        if count:
-            unit = unit.new_tensor(
-                sobol(self._num_sobol + count, D, child_seed(self._seed, 0))[-count:]
-            )
-        round_, starts = self._round, self._starts
-        if count < q:
-            round_ += 1
-            new, starts = suggest(
-                self._to_unit(self._X),
-                self._Y * self._signs,
-                self._M,
-                torch.cat([self._to_unit(self._pending), unit]),
-                q - count,
-                utility=None
-                if self._utility is None
-                else self._utility._flipped(self._signs[: self._M]),
-                weight=self._weight(round_),
-                starts=starts,
-                round_=round_,
-                seed=self._seed,
-            )
-            unit = torch.cat([unit, new])
-        lower, upper = self._bounds
-        X = torch.lerp(lower.double(), upper.double(), unit).to(lower).clamp(lower, upper)
+        total = len(self._X) + len(self._pending) + q
+        _checks.limit("the number of points told, pending and asked", total, _checks.MAX_POINTS)
+        space, progress = Box(self._bounds), Progress(self._num_sobol, self._round, self._starts)
+        data = space.encode(self._X), self._Y, space.encode(self._pending)
+        unit, (num_sobol, round_, starts) = self._strategy.ask(space, *data, q, progress)
+        X = space.decode(unit)
         # One update, so that an interrupted call changes nothing.
-        vars(self).update(
-            _pending=torch.cat([self._pending, X]),
-            _num_sobol=self._num_sobol + count,
-            _round=round_,
-            _starts=starts,
-        )
+        pending = torch.cat([self._pending, X])
+        vars(self).update(_pending=pending, _num_sobol=num_sobol, _round=round_, _starts=starts)
         return X
-
-    def _weight(self, round_: int) -> float | None:
-        if callable(self._schedule):
-            return _checks.number(f"schedule({round_})", self._schedule(round_))
-        return 0.0 if self._schedule is None else None
-
-    def _to_unit(self, X: Tensor) -> Tensor:
-        lower, upper = self._bounds.double()
-        return (X.double() - lower) / (upper - lower)
 
     def tell(self, X: ArrayLike, Y: ArrayLike) -> None:
         """Record results, in any order, and for points that were never asked for.
 
         Args:
             X: `k x D` points, or one point of shape `D`.
-            Y: One row of results for each. NaN marks a missing value, and a row of NaN a failed
-                run.
+            Y: One row of results for each. NaN, a masked entry or `pandas.NA` marks a missing
+                value, and a row of them a failed run.
+
+        The columns of a DataFrame are matched by name to those of the first one told.
         """
-        points = self._read_points(X)
-        values = torch.atleast_2d(_checks.tensor("Y", Y, "k x M", (1, 2), allow_nan=True))
-        _checks.width(
-            "Y",
-            values,
-            self._Y.shape[1],
-            "objective" + " and constraint" * (self._Y.shape[1] > self._M),
-        )
-        if len(values) != len(points):
-            raise ValueError(
-                f"Y must have one row for each of the {len(points)} points in X, got {len(values)}"
+        points, inputs = self._read_points(X)
+        values, outputs = self._read_results(Y, len(points))
+        tables.check_rows_align(X, Y)
+        outside = (Box(self._bounds).encode(points) - 0.5).abs() > 0.5 + _FAR_OUTSIDE
+        for column in outside.any(0).nonzero()[:, 0].tolist():
+            warnings.warn(
+                f"X has {points[outside[:, column], column][0].item():g} in input "
+                f"{inputs[column] if inputs else column}, far outside its bounds "
+                f"{self._bounds[:, column].tolist()}. Check the order and units of the inputs.",
+                stacklevel=2,
             )
         vars(self).update(
             _pending=self._without(points)[0],
             _X=torch.cat([self._X, points]),
-            _Y=torch.cat([self._Y, values.to(points.device)]),
+            _Y=torch.cat([self._Y, values]),
+            _columns={"X": inputs, "Y": outputs},
         )
 
     def abandon(self, X: ArrayLike) -> None:
         """Forget pending points that will not be evaluated. For a failed run, tell NaN instead."""
-        rest, unmatched = self._without(self._read_points(X))
+        rest, unmatched = self._without(self._read_points(X)[0])
         if unmatched:
             raise ValueError(f"X must hold pending points, got {unmatched[0].tolist()}")
         self._pending = rest
 
-    def _read_points(self, X: ArrayLike) -> Tensor:
-        points = torch.atleast_2d(_checks.tensor("X", X, "k x D", (1, 2)))
-        _checks.width("X", points, self._bounds.shape[1], "input")
-        return points.to(self._bounds.device)
+    def _read(
+        self, name: str, table: ArrayLike, shape: str, width: int, per: str
+    ) -> tuple[Tensor, tables.Names]:
+        values = _checks.tensor(name, table, shape, (1, 2), allow_nan=name == "Y")
+        _checks.width(name, values, width, per)
+        if isinstance(table, tuple) and tables.may_be_columns(table, values):
+            raise ValueError(
+                f"{name} must have one row for each point, got a tuple of {width} arrays, which "
+                "could be rows or columns. Stack them into one array."
+            )
+        values, names = tables.in_known_order(name, table, values, self._columns[name])
+        return torch.atleast_2d(values).to(self._bounds.device), names
+
+    def _read_points(self, X: ArrayLike) -> tuple[Tensor, tables.Names]:
+        return self._read("X", X, "k x D", self._bounds.shape[1], "input")
+
+    def _read_results(self, Y: ArrayLike, count: int) -> tuple[Tensor, tables.Names]:
+        outputs = len(self._signs)
+        per = "objective and constraint" if outputs > self._M else "objective"
+        values, names = self._read("Y", Y, "k x M", outputs, per)
+        if len(values) != count:
+            raise ValueError(
+                f"Y must have one row for each of the {count} points in X, got {len(values)}"
+            )
+        return values, names
 
     def _without(self, points: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Return the pending points not among `points`, and the `points` that are not pending."""
-        rest, unmatched = self._pending, []
+        rest, unmatched, space = self._pending, [], Box(self._bounds)
         for point in points:
-            gaps = (self._to_unit(rest) - self._to_unit(point)).abs().amax(-1)
+            gaps = (space.encode(rest) - space.encode(point)).abs().amax(-1)
             if len(rest) and gaps.min() <= _MATCH:
                 index = int(gaps.argmin())
                 rest = torch.cat([rest[:index], rest[index + 1 :]])
@@ -207,7 +207,11 @@ class Optimizer:
         return rest, unmatched
 
     def save(self, path: storage.PathLike) -> None:
-        """Write the whole run to a JSON file. A crash leaves the earlier file intact."""
+        """Write the whole run to a JSON file. A crash leaves the earlier file intact.
+
+        If the file holds anything that this run does not, it is first kept under another name,
+        which a warning gives.
+        """
         try:
             utility = to_spec(self._utility)
         except NotBuiltIn:
@@ -220,6 +224,8 @@ class Optimizer:
             "seed": self._seed,
             "utility": utility,
             "schedule": storage.schedule_to_spec(self._schedule),
+            "rules": self._rules,
+            "columns": self._columns,
             "num_sobol": self._num_sobol,
             "round": self._round,
             "starts": self._starts,
@@ -276,18 +282,24 @@ class Optimizer:
         self = cls(
             stored("bounds"),
             state["num_objectives"],
-            utility=from_spec(state["utility"]) if utility is None else utility,
+            utility=utility,
             schedule=storage.schedule_from_spec(state["schedule"])
             if schedule is None
             else schedule,
             maximize=state["maximize"],
             seed=_checks.integer("seed", state["seed"], low=0),
             num_constraints=state["num_constraints"],
+            rules=state["rules"],
         )
+        if utility is None:  # not tried out, so that the results open even if it cannot be used
+            self._utility = from_spec(state["utility"])
+            check_utility(self._utility, optional=True)
         if state["X"] or state["Y"]:
-            self.tell(stored("X"), stored("Y"))
+            self._X = self._read_points(stored("X"))[0]
+            self._Y = self._read_results(stored("Y"), len(self._X))[0]
         if state["pending"]:
-            self._pending = self._read_points(stored("pending"))
+            self._pending = self._read_points(stored("pending"))[0]
+        self._columns = {name: state["columns"][name] for name in "XY"}
         self._num_sobol = _checks.integer("num_sobol", state["num_sobol"], 0, 2**20)
         self._round = _checks.integer("round", state["round"], low=0)
         for key, start in state["starts"].items():
@@ -299,17 +311,3 @@ class Optimizer:
             )
             self._starts[key] = start
         return self
-
-
-def read_directions(maximize: Any, M: int) -> list[bool]:
-    flags = maximize.tolist() if isinstance(maximize, Tensor | np.ndarray | np.bool_) else maximize
-    flags = [flags] * M if isinstance(flags, bool) else flags
-    if (
-        not isinstance(flags, Sequence)
-        or len(flags) != M
-        or not all(isinstance(f, bool | np.bool_) for f in flags)
-    ):
-        raise ValueError(
-            f"maximize must be a bool, or one for each of {M} objectives, got {maximize!r}"
-        )
-    return [bool(flag) for flag in flags]

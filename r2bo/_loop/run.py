@@ -12,10 +12,13 @@ from tqdm.auto import tqdm
 
 from r2bo import _checks
 from r2bo._checks import ArrayLike
-from r2bo._loop.optimizer import Optimizer, Schedule
+from r2bo._loop import storage, tables
+from r2bo._loop.optimizer import Optimizer
 from r2bo._loop.storage import PathLike
 from r2bo._random import resolve_seed
-from r2bo._utilities import R2Utility
+from r2bo._spaces import Box
+from r2bo._strategy import Schedule, num_initial
+from r2bo._utilities import R2Utility, check_utility
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ def optimize(
     progress: bool = True,
     num_constraints: int = 0,
     save_to: PathLike | None = None,
+    rules: bool = True,
 ) -> OptimizationResult:
     """Optimize `f`: 2(D + 1) Sobol points, then `num_iterations` batches of `q` suggestions.
 
@@ -49,10 +53,10 @@ def optimize(
     attribute, and a note names a file that `Optimizer.load` opens.
 
     Args:
-        f: Maps up to `q x D` points to their M objectives, followed by any constraints. NaN marks a
-            missing value.
+        f: Maps up to `q x D` points to one row for each: M objectives, followed by any constraints.
+            NaN marks a missing value.
         progress: Show a progress bar.
-        save_to: A new file, in which the run is saved after every batch.
+        save_to: A file with no results yet, in which the run is saved after every batch.
 
     The other arguments are those of `Optimizer`.
     """
@@ -60,63 +64,106 @@ def optimize(
         raise TypeError(f"f must be a callable, got {f!r}")
     num_iterations = _checks.integer("num_iterations", num_iterations, low=0)
     q = _checks.integer("q", q, high=_checks.MAX_BATCH)
-    if save_to is not None and os.path.exists(save_to):
-        raise FileExistsError(
-            f"save_to must be a new file, got {str(save_to)!r}. Resume a run with Optimizer.load."
-        )
     keywords: dict[str, Any] = {
-        "utility": utility,
         "schedule": schedule,
         "maximize": maximize,
         "seed": resolve_seed(seed),
         "num_constraints": num_constraints,
+        "rules": rules,
     }
     # The arguments are checked before the first evaluation, which may be what tells M.
-    declared = _declared_objectives(utility, maximize)
-    optimizer = Optimizer(bounds, declared or 1, **keywords)
-    initial = 2 * (optimizer.X.shape[1] + 1)
+    M = _declared_objectives(utility, maximize)
+    optimizer = Optimizer(bounds, M or 1, utility=utility if M else None, **keywords)
+    initial = num_initial(Box(_checks.box("bounds", bounds, "D")))
     _checks.limit("the number of evaluations", initial + q * num_iterations, _checks.MAX_POINTS)
     sizes = [min(q, initial - start) for start in range(0, initial, q)] + [q] * num_iterations
     if save_to is not None:
-        optimizer.save(save_to)
+        _check_free(save_to)
+    untold, unsure = None, False
     try:
         with tqdm(total=sum(sizes), disable=not progress, unit="point") as bar:
-            for size in sizes:
+            for index, size in enumerate(sizes):
                 X = optimizer.ask(size)
-                returned = f(X.clone())
-                Y = _read_results(returned, size)
-                if declared is None:
-                    declared = max(1, Y.shape[1] - num_constraints)
-                    optimizer = Optimizer(bounds, declared, **keywords)
-                    optimizer.ask(size)
+                untold = X, (returned := f(X.clone()))
+                Y = _checks.as_tensor("the values of f", returned, "q x M")
+                if unsure and index == 1 and Y.shape == (len(optimizer.X), 1):
+                    optimizer = _transposed(optimizer, bounds, utility, keywords, save_to)
+                Y = _as_rows(Y, size, returned)
+                if index == 0:
+                    M = M or max(1, Y.shape[1] - num_constraints)
+                    fitting = Optimizer(bounds, M, utility=utility, **keywords)
+                    fitting.ask(size)
+                    optimizer, unsure = fitting, tables.may_be_columns(returned, Y)
+                    if unsure:
+                        _ask_for_one(sizes)
                 # Told before the check, so that an infinite value loses none of the other rows.
-                optimizer.tell(X, Y.masked_fill(Y.isinf(), torch.nan))
+                optimizer.tell(X, tables.like(returned, Y.masked_fill(Y.isinf(), torch.nan)))
+                untold = None
                 _checks.finite("the values of f", Y, allow_nan=True)
                 if save_to is not None:
                     optimizer.save(save_to)
                 bar.update(size)
     except BaseException as error:
         _rescue(error, optimizer, save_to)
+        if untold is not None:
+            error.add_note(f"At {untold[0].tolist()}, f returned {untold[1]!r}. That is not saved.")
         raise
     return _result(optimizer)
 
 
 def _declared_objectives(utility: Any, maximize: Any) -> int | None:
+    check_utility(utility, optional=True)
     if hasattr(maximize, "__len__") and getattr(maximize, "ndim", 1) == 1:
         return len(maximize)
-    return utility._check_widths() if isinstance(utility, R2Utility) else None
+    return None if utility is None else utility.check()
 
 
-def _read_results(returned: Any, size: int) -> Tensor:
-    Y = _checks.as_tensor("the values of f", returned, "q x M")
-    if Y.ndim == 1 and size == 1:
-        Y = Y[None]
+def _check_free(path: PathLike) -> None:
+    """Refuse a path that is in use or cannot be written, and leave nothing there."""
+    if os.path.isdir(path) or not storage.is_contained(path, None):
+        raise FileExistsError(
+            f"save_to must be a new file, got {str(path)!r}. Resume a run with Optimizer.load."
+        )
+    folder = os.path.dirname(os.path.realpath(path))
+    if not os.path.isdir(folder):
+        raise FileNotFoundError(f"save_to must be in a folder that exists, got {str(path)!r}")
+    tempfile.TemporaryFile(dir=folder).close()
+
+
+def _as_rows(Y: Tensor, size: int, returned: Any) -> Tensor:
+    Y = Y[None] if Y.ndim == 1 and size == 1 else Y
     if Y.ndim != 2 or len(Y) != size or Y.numel() == 0:
         raise ValueError(
-            f"f must return shape {size} x M for {size} points, got shape {tuple(Y.shape)}: "
-            f"{returned!r}"
+            f"f must return shape {size} x M for {size} points, one row for each, got shape "
+            f"{tuple(Y.shape)}: {returned!r}"
         )
     return Y
+
+
+def _ask_for_one(sizes: list[int]) -> None:
+    """Make the second call a single point, whose shape tells rows from columns."""
+    if len(sizes) == 1:
+        raise ValueError(
+            "f must return one array with a row for each point, got a square sequence of arrays, "
+            "which could be rows or columns"
+        )
+    sizes[1:2] = [size for size in (1, sizes[1] - 1) if size]
+
+
+def _transposed(
+    wrong: Optimizer,
+    bounds: ArrayLike,
+    utility: Any,
+    keywords: dict[str, Any],
+    path: PathLike | None,
+) -> Optimizer:
+    """Return the run with its first batch read as columns, so that it is rescued rightly."""
+    M = wrong.Y.shape[1] - keywords["num_constraints"]
+    optimizer = Optimizer(bounds, M, utility=utility, **keywords)
+    optimizer.tell(optimizer.ask(len(wrong.X)), wrong.Y.mT)
+    if path is not None:
+        os.remove(path)
+    return optimizer
 
 
 def _result(optimizer: Optimizer) -> OptimizationResult:

@@ -1,16 +1,19 @@
 """The saved-run file: versioned JSON, written atomically. docs/experiments.md gives the format."""
 
+import contextlib
+import itertools
 import json
 import os
 import shutil
 import uuid
+import warnings
 from pathlib import Path
 from typing import Any
 
 from r2bo._acquisition import RandomizedGreedySchedule, ThresholdSchedule
 
 FORMAT = "r2bo run"
-VERSION = 1
+VERSION = 2
 CUSTOM = "custom"  # stands for a user's own utility or schedule
 _SCHEDULES = {kind.__name__: kind for kind in (ThresholdSchedule, RandomizedGreedySchedule)}
 
@@ -36,9 +39,42 @@ def write_atomically(path: PathLike, text: str) -> None:
 
 
 def write(path: PathLike, state: dict[str, Any]) -> None:
-    write_atomically(
-        path, json.dumps({"format": FORMAT, "version": VERSION, **state}, allow_nan=False) + "\n"
-    )
+    text = json.dumps({"format": FORMAT, "version": VERSION, **state}, allow_nan=False) + "\n"
+    backup = None if is_contained(path, state) else _backed_up(Path(path))
+    write_atomically(path, text)
+    if backup:
+        warnings.warn(
+            f"{path} did not hold an earlier state of this run. It is kept as {backup}.",
+            stacklevel=3,
+        )
+
+
+def is_contained(path: PathLike, state: dict[str, Any] | None) -> bool:
+    """Whether a run with this state, or with none yet, can replace the file and lose nothing."""
+    if not os.path.isfile(path) or os.path.getsize(path) == 0:
+        return True
+    try:
+        old = read(path)
+        if state is None:
+            return not old["X"]
+        same_run = all(old[key] == state[key] for key in ("seed", "bounds"))
+        told = all(old[key] == state[key][: len(old[key])] for key in "XY")
+        return told and (same_run or not old["pending"])
+    except (ValueError, KeyError, TypeError):
+        return False
+
+
+def _backed_up(path: Path) -> Path:
+    """Copy a file to the first free name of the form run.1.json."""
+    content, numbers = path.read_bytes(), itertools.count(1)
+    while True:
+        backup = path.with_name(f"{path.stem}.{next(numbers)}{path.suffix}")
+        with contextlib.suppress(FileExistsError), backup.open("xb") as file:
+            shutil.copymode(path, backup)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+            return backup
 
 
 def read(path: PathLike) -> dict[str, Any]:
@@ -60,6 +96,8 @@ def read(path: PathLike) -> dict[str, Any]:
             f"path must have format version at most {VERSION}, got version {state['version']}: "
             f"{path}. Upgrade r2bo to open a file from a newer release."
         )
+    if state["version"] == 1:
+        state |= {"rules": True, "columns": {"X": None, "Y": None}}
     return state
 
 

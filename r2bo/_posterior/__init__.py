@@ -1,22 +1,21 @@
-"""Joint posterior samples: drawn once at the fixed points, then conditionally at candidates.
+"""Joint posterior samples: drawn once at the fixed points, then conditionally at candidates."""
 
-Both kinds of posterior have `conditioned(X)`, which fixes more points and returns their samples,
-and `sample(X)`. With the same normals they give the same samples.
-"""
-
-from r2bo._posterior.general import GeneralPosterior
-from r2bo._posterior.normals import Normals, WhitenedNormals
-from r2bo._posterior.reading import count_members, read_model
-from r2bo._posterior.tuned import TunedPosterior
-
-Posterior = TunedPosterior | GeneralPosterior
+from r2bo._posterior.exact import ExactGP
+from r2bo._posterior.linalg import JITTER, cholesky, solve_lower
+from r2bo._posterior.normals import GivenNormals, Normals
+from r2bo._posterior.posterior import Posterior
+from r2bo._posterior.priors import correlation
+from r2bo._posterior.reading import count_members, read_exact_gp
 
 __all__ = [
-    "GeneralPosterior",
+    "JITTER",
+    "ExactGP",
+    "GivenNormals",
     "Normals",
     "Posterior",
-    "TunedPosterior",
-    "WhitenedNormals",
+    "cholesky",
+    "correlation",
     "count_members",
-    "read_model",
+    "read_exact_gp",
+    "solve_lower",
 ]

@@ -1,97 +1,85 @@
-"""The priors of G Gaussian processes side by side, in the units of their outputs.
+"""The priors of G Gaussian processes side by side, each with T correlated tasks.
 
-`inputs` maps `... x k x D` points to `... x G x k x D'`, which the other methods take.
+The covariance of task s at x with task t at x' is kernel(x, x') tasks[s, t]. Usually T = 1, and
+`tasks` is the variance. `inputs` maps `... x k x D` points to the `... x G x k x D'` that the other
+methods take, and `mean` returns `... x G x k x T`.
 """
 
-import copy
+import dataclasses
 import math
 
 import torch
 from torch import Tensor, nn
 
-from r2bo._modules import DoubleModule
+SMOOTHNESS = (1.5, 2.5, math.inf)  # that `correlation` knows: Matern 3/2 and 5/2, and RBF
 
 
-class StationaryPrior(DoubleModule):
-    """A constant mean and an RBF or Matern kernel of affinely mapped inputs, in closed form.
+def correlation(nu: float, squares: Tensor) -> Tensor:
+    """Map squared scaled distances to correlations. `kernel.correlation` is its compiled twin."""
+    if nu == math.inf:
+        return (-0.5 * squares.clamp_min(0)).exp()
+    t = (2 * nu * squares.clamp_min(1e-30)).sqrt()
+    return (1 + t + t * t / 3 if nu == 2.5 else 1 + t) * (-t).exp()
 
-    Args:
-        nu: The smoothness: 1.5, 2.5, or infinite for RBF.
-        offset: `G x 1 x D`. Inputs are `(x - offset) / coefficient`.
-        coefficient: `G x 1 x D`.
-        center: `G x 1 x D` typical inputs, subtracted to keep the distances accurate.
-        lengthscale: `G x 1 x D`.
-        constant: `G x 1` means.
-        amplitude: `G x 1` variances.
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StationaryPrior:
+    """A constant mean and a stationary kernel of affinely mapped inputs, in closed form.
+
+    Attributes:
+        tasks: `G x T x T`.
+        constant: `G x 1 x T` means.
+        nu: The smoothness.
+        center: `G x 1 x D` typical points, subtracted to keep the distances accurate.
+        lengthscale: `G x 1 x D`, in the units of the points.
     """
 
-    offset: Tensor
-    coefficient: Tensor
+    tasks: Tensor
+    constant: Tensor
+    nu: float
     center: Tensor
     lengthscale: Tensor
-    constant: Tensor
-    amplitude: Tensor
-
-    def __init__(self, nu: float, **tensors: Tensor) -> None:
-        super().__init__()
-        self.nu = nu
-        for name, value in tensors.items():
-            self.register_buffer(name, value)
 
     def inputs(self, X: Tensor) -> Tensor:
-        return (X.unsqueeze(-3) - self.offset) / self.coefficient
+        return (X.unsqueeze(-3) - self.center) / self.lengthscale
 
-    def features(self, T: Tensor) -> Tensor:
-        return (T - self.center) / self.lengthscale
+    def mean(self, U: Tensor) -> Tensor:
+        return self.constant.expand(*U.shape[:-1], -1)
 
-    def mean(self, T: Tensor) -> Tensor:
-        return self.constant.expand(T.shape[:-1])
+    def diagonal(self, U: Tensor) -> Tensor:
+        return U.new_ones(U.shape[:-1])
 
-    def variance(self, T: Tensor) -> Tensor:
-        return self.amplitude.expand(T.shape[:-1])
-
-    def covariance(self, T: Tensor, U: Tensor) -> Tensor:
-        a, b = self.features(T), self.features(U)
-        squares = a.square().sum(-1, keepdim=True) + b.square().sum(-1).unsqueeze(-2) - 2 * a @ b.mT
-        if self.nu == math.inf:
-            return self.amplitude.unsqueeze(-1) * (-0.5 * squares.clamp_min(0)).exp()
-        t = (2 * self.nu * squares.clamp_min(1e-30)).sqrt()
-        polynomial = 1 + t + t * t / 3 if self.nu == 2.5 else 1 + t
-        return self.amplitude.unsqueeze(-1) * polynomial * (-t).exp()
+    def kernel(self, U: Tensor, V: Tensor) -> Tensor:
+        norms = U.square().sum(-1, keepdim=True) + V.square().sum(-1).unsqueeze(-2)
+        return correlation(self.nu, norms - 2 * U @ V.mT)
 
 
-class ModulePrior(DoubleModule):
-    """Any GPyTorch mean and kernel behind a pointwise input transform, copied in double precision.
+@dataclasses.dataclass(frozen=True, eq=False)
+class ModulePrior:
+    """Any GPyTorch mean and kernel behind a pointwise input transform, in double precision.
 
-    Outputs are `shift + scale * f`, with `G x 1` shifts and scales.
+    The mean is `shift + scale * mean_module`, with `G x 1 x T` shifts and scales.
     """
 
+    tasks: Tensor
     shift: Tensor
     scale: Tensor
-
-    def __init__(
-        self, mean: nn.Module, kernel: nn.Module, transform: nn.Module, shift: Tensor, scale: Tensor
-    ) -> None:
-        super().__init__()
-        self.mean_module, self.kernel, self.transform = (
-            copy.deepcopy(module).double().eval().requires_grad_(False)
-            for module in (mean, kernel, transform)
-        )
-        self.register_buffer("shift", shift)
-        self.register_buffer("scale", scale)
+    transform: nn.Module
+    mean_module: nn.Module
+    kernel_module: nn.Module
 
     def inputs(self, X: Tensor) -> Tensor:
-        T = self.transform(X.unsqueeze(-3))
-        return T.expand(*T.shape[:-3], len(self.scale), *T.shape[-2:])
+        U = self.transform(X.unsqueeze(-3))
+        return U.expand(*U.shape[:-3], len(self.tasks), *U.shape[-2:])
 
-    def mean(self, T: Tensor) -> Tensor:
-        return self.shift + self.scale * self.mean_module(T)
+    def mean(self, U: Tensor) -> Tensor:
+        return self.shift + self.scale * self.mean_module(U).reshape(*U.shape[:-1], -1)
 
-    def variance(self, T: Tensor) -> Tensor:
-        return self.scale.square() * self.kernel(T, diag=True).clamp_min(torch.finfo().eps)
+    def diagonal(self, U: Tensor) -> Tensor:
+        return self.kernel_module(U, diag=True).clamp_min(torch.finfo().eps)
 
-    def covariance(self, T: Tensor, U: Tensor) -> Tensor:
-        return self.scale.square().unsqueeze(-1) * self.kernel(T, U).to_dense()
+    def kernel(self, U: Tensor, V: Tensor) -> Tensor:
+        return self.kernel_module(U, V).to_dense()
 
 
 Prior = StationaryPrior | ModulePrior

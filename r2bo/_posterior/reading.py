@@ -3,19 +3,22 @@
 Types are matched exactly, since a subclass may compute anything.
 """
 
+import copy
+import dataclasses
 import math
 from typing import Any
 
 import torch
-from botorch.models import ModelList, ModelListGP, SingleTaskGP
-from botorch.models.transforms import input as input_transforms
-from botorch.models.transforms.outcome import Standardize
-from gpytorch import kernels, likelihoods, means
+from botorch.models import ModelList, ModelListGP
+from botorch.models.transforms.input import ChainedInputTransform
+from botorch.models.transforms.outcome import ChainedOutcomeTransform, Standardize
+from gpytorch import kernels, means
 from torch import Tensor, nn
 
 from r2bo import _checks
-from r2bo._posterior.conditioned import ConditionedGP
-from r2bo._posterior.priors import ModulePrior, StationaryPrior
+from r2bo._posterior.exact import ExactGP
+from r2bo._posterior.layouts import Layout, NotExact, WithoutTask, read_layout
+from r2bo._posterior.priors import SMOOTHNESS, ModulePrior, Prior, StationaryPrior
 
 # By name, since some exist only in newer versions of BoTorch and others import JAX.
 _EXACT_GPS = {
@@ -26,6 +29,8 @@ _EXACT_GPS = {
     "EnsembleMapSaasSingleTaskGP",
     "FullyBayesianSingleTaskGP",
     "SaasFullyBayesianSingleTaskGP",
+    "MultiTaskGP",
+    "KroneckerMultiTaskGP",
 }
 _AFFINE = {"Normalize", "InputStandardize", "AffineInputTransform"}
 _POINTWISE = _AFFINE | {"Warp", "Log10", "Round", "FilterFeatures", "OneHotToNumeric"}
@@ -37,9 +42,22 @@ def _is_one_of(module: nn.Module, names: set[str]) -> bool:
     return kind.__name__ in names and kind.__module__.startswith("botorch.")
 
 
-def is_plain_list(model: Any) -> bool:
-    """Whether the model's posterior is that of its independent parts."""
-    return type(model) in (ModelList, ModelListGP) and "posterior" not in vars(model)
+def independent_parts(model: Any, n: int) -> list[Any]:
+    """Return the models in nested lists, after checking their size with n baseline points."""
+
+    def flattened(one: Any) -> list[Any]:
+        if type(one) in (ModelList, ModelListGP) and "posterior" not in vars(one):
+            return [part for inner in one.models for part in flattened(inner)]
+        return [one]
+
+    parts, entries = flattened(model), 0
+    for part in (part for part in parts if _is_one_of(part, _EXACT_GPS)):
+        G, tasks = count_members(part) * part.num_outputs, 1
+        if "MultiTask" in type(part).__name__:
+            G, tasks = 1, part.num_outputs
+        entries += G * max(part.train_targets.numel() // G, n * tasks) ** 2
+    _checks.limit("the number of GPs times their points squared", entries, _checks.MAX_FACTOR)
+    return parts
 
 
 def count_members(model: Any) -> int:
@@ -59,140 +77,115 @@ def count_members(model: Any) -> int:
     return members
 
 
-def read_model(model: Any, X: Tensor) -> list[ConditionedGP] | None:
-    """Return the model as groups of exact GPs, or `None`. `X` are its `n x D` baseline points."""
-    parts = list(model.models) if is_plain_list(model) else [model]
-    if not all(_is_exact_gp(part) for part in parts):
-        return None
-    sizes = [(count_members(p) * p.num_outputs, p.train_targets.shape[-1]) for p in parts]
-    entries = sum(G * max(n, len(X)) ** 2 for G, n in sizes)
-    _checks.limit("the number of GPs times their points squared", entries, _checks.MAX_FACTOR)
-    groups = []
-    for part in parts:
-        group = _read_gp(part.eval(), X.shape[-1])
-        if isinstance(group.prior, ModulePrior) and not _agrees(group, part, X):
-            return None
-        groups.append(group)
-    return groups
+@torch.no_grad()
+def read_exact_gp(model: Any, D: int) -> ExactGP:
+    """Read a model of D inputs, conditioned on its training data, or raise `NotExact`."""
+    _require_exact(model)
+    members = count_members(model)
+    layout = read_layout(model.eval(), members, D)
+    shift, scale, untransform = _read_outcomes(model, len(layout.points), len(layout.outputs))
+    tasks, points, kernel = layout.tasks, layout.points, layout.kernel
+    if type(kernel) is kernels.ScaleKernel and kernel.active_dims is None:
+        tasks, kernel = tasks * kernel.outputscale.double().reshape(-1, 1, 1), kernel.base_kernel
+    own = scale.mT * tasks[:, layout.outputs][..., layout.outputs] * scale
+    if stationary := _read_stationary(layout, kernel, own, shift, scale):
+        prior, points = stationary
+    else:
+        transform = nn.Identity() if layout.transform is None else layout.transform
+        prior = ModulePrior(own, shift, scale, *map(_copied, (transform, layout.mean, kernel)))
+    observed = tasks[:, layout.observed]
+    covariance = prior.kernel(points, points) * observed[..., layout.observed] + layout.noise
+    coupling = observed[..., layout.outputs] * scale
+    gp = ExactGP.fitted(prior, points, covariance, coupling, layout.residuals)
+    return dataclasses.replace(gp, members=members, untransform=untransform)
 
 
-def _is_exact_gp(model: Any) -> bool:
+def _copied(module: nn.Module) -> nn.Module:
+    return copy.deepcopy(module).double().eval().requires_grad_(False)
+
+
+def _require_exact(model: Any) -> None:
     if not _is_one_of(model, _EXACT_GPS) or getattr(model, "covar_module", None) is None:
-        return False
-    modules = list(model.modules())
+        raise NotExact("its class is not one of BoTorch's exact GPs, and a subclass may differ")
     patched = {"forward", "posterior", "transform", "transform_inputs", "untransform_posterior"}
-    return (
-        type(model.likelihood)
-        in (likelihoods.GaussianLikelihood, likelihoods.FixedNoiseGaussianLikelihood)
-        and type(model.likelihood.noise_covar).__name__
-        in ("HomoskedasticNoise", "FixedGaussianNoise")
-        and _is_standardize(getattr(model, "outcome_transform", None))
-        and _is_pointwise(getattr(model, "input_transform", None))
-        and not any(isinstance(m, _APPROXIMATE) for m in modules)
-        and not any(
-            m._forward_hooks or m._forward_pre_hooks or patched & vars(m).keys() for m in modules
-        )
-        and model.train_targets.shape[-1] > 0
-        and bool(model.train_targets.isfinite().all())
-    )
+    for module in model.modules():
+        name = type(module).__name__
+        if isinstance(module, _APPROXIMATE):
+            raise NotExact(f"its {name} is approximate")
+        if module._forward_hooks or module._forward_pre_hooks or patched & vars(module).keys():
+            raise NotExact(f"its {name} has a hook or a replaced method")
+    _require_pointwise(getattr(model, "input_transform", None))
+    if model.train_targets.numel() == 0 or not model.train_targets.isfinite().all():
+        raise NotExact("its training targets are empty or not finite")
 
 
-def _is_standardize(transform: Any) -> bool:
-    return transform is None or (type(transform) is Standardize and transform._outputs is None)
+def _require_pointwise(transform: Any) -> None:
+    if type(transform) is ChainedInputTransform:
+        for part in transform.values():
+            _require_pointwise(part)
+    elif transform is not None and not _is_one_of(transform, _POINTWISE):
+        raise NotExact(f"its input transform {type(transform).__name__} may not be pointwise")
 
 
-def _is_pointwise(transform: Any) -> bool:
-    if type(transform) is input_transforms.ChainedInputTransform:
-        return all(_is_pointwise(part) for part in transform.values())
-    return transform is None or _is_one_of(transform, _POINTWISE)
+class _Untransform(nn.Module):
+    def __init__(self, transforms: list[nn.Module]) -> None:
+        super().__init__()
+        self.transforms: Any = nn.ModuleList(map(_copied, transforms))
+
+    def forward(self, samples: Tensor) -> Tensor:
+        for transform in reversed(self.transforms):
+            samples = transform.untransform(samples)[0]
+        return samples
 
 
-def _read_gp(model: SingleTaskGP, D: int) -> ConditionedGP:
-    n, members = model.train_targets.shape[-1], count_members(model)
-    G = members * model.num_outputs
-    targets, noise = (v.detach().double() for v in (model.train_targets, model.likelihood.noise))
-    targets, noise = (v.reshape(-1, v.shape[-1]).expand(G, n) for v in (targets, noise))
-    points = model.train_inputs[0].detach().double()
-    points = points.reshape(-1, n, points.shape[-1]).expand(G, -1, -1).clone()
-    shift, scale = targets.new_zeros(G, 1), targets.new_ones(G, 1)
-    if (outcome := getattr(model, "outcome_transform", None)) is not None:
-        shift, scale = (_column(value, G) for value in (outcome.means, outcome.stdvs))
-    transform = getattr(model, "input_transform", None)
-    prior = (
-        _read_stationary(model, transform, points, shift, scale) if points.shape[-1] == D else None
-    )
-    return ConditionedGP(
-        prior
-        or ModulePrior(
-            model.mean_module, model.covar_module, transform or nn.Identity(), shift, scale
-        ),
-        points,
-        shift + scale * targets,
-        scale.square() * noise,
-        members,
-    )
-
-
-def _column(value: Tensor, G: int) -> Tensor:
-    return value.detach().double().reshape(-1, 1).expand(G, 1).clone()
+def _read_outcomes(model: Any, G: int, T: int) -> tuple[Tensor, Tensor, nn.Module | None]:
+    """Return the `G x 1 x T` shift and scale of a last `Standardize`, and what comes before it."""
+    chain = [model.outcome_transform] if hasattr(model, "outcome_transform") else []
+    while chain and type(chain[-1]) is ChainedOutcomeTransform:
+        chain[-1:] = chain[-1].values()
+    shift = model.train_targets.new_zeros(G, 1, T, dtype=torch.double)
+    scale = shift + 1
+    if chain and type(chain[-1]) is Standardize and chain[-1]._outputs is None:
+        last = chain.pop()
+        shape = (-1, 1, 1) if T == 1 else (1, 1, -1)
+        shift, scale = shift + last.means.reshape(shape), scale * last.stdvs.reshape(shape)
+    return shift, scale, _Untransform(chain) if chain else None
 
 
 def _read_stationary(
-    model: Any, transform: Any, points: Tensor, shift: Tensor, scale: Tensor
-) -> StationaryPrior | None:
-    (G, _, D), kernel, mean = points.shape, model.covar_module, model.mean_module
-    amplitude = scale.square()
-    if type(kernel) is kernels.ScaleKernel and kernel.active_dims is None:
-        amplitude, kernel = amplitude * _column(kernel.outputscale, G), kernel.base_kernel
-    nu = kernel.nu if type(kernel) is kernels.MaternKernel else math.inf
+    layout: Layout, kernel: Any, tasks: Tensor, shift: Tensor, scale: Tensor
+) -> tuple[Prior, Tensor] | None:
+    """Return the prior in closed form, and the training points as its inputs."""
+    outer = layout.transform if isinstance(layout.transform, WithoutTask) else None
+    transform: Any = layout.transform if outer is None else outer.transform
+    nu = {kernels.RBFKernel: math.inf, kernels.MaternKernel: getattr(kernel, "nu", None)}
+    own = layout.mean.base_means if type(layout.mean) is means.MultitaskMean else [layout.mean]
     if (
-        type(kernel) not in (kernels.RBFKernel, kernels.MaternKernel)
-        or nu == 0.5
+        nu.get(type(kernel)) not in SMOOTHNESS
         or kernel.active_dims is not None
-        or type(mean) not in (means.ConstantMean, means.ZeroMean)
+        or any(type(mean) not in (means.ConstantMean, means.ZeroMean) for mean in own)
+        or not (transform is None or _is_affine(transform))
     ):
         return None
 
-    def per_input(value: Tensor) -> Tensor:
-        return value.detach().double().reshape(-1, 1, value.shape[-1])
+    def per_gp(value: Tensor) -> Tensor:
+        return value.double().reshape(-1, 1, value.shape[-1])
 
-    offset, coefficient = points.new_zeros(G, 1, D), points.new_ones(G, 1, D)
+    constants = [getattr(mean, "constant", shift.new_zeros(()))[..., None] for mean in own]
+    constant = shift + scale * torch.cat([per_gp(one) for one in constants], -1)
+    offset = shift.new_zeros(len(shift), 1, layout.points.shape[-1] + (outer is not None))
+    coefficient = offset + 1
     if transform is not None:
-        if (
-            not _is_one_of(transform, _AFFINE)
-            or transform.reverse
-            or not transform.transform_on_eval
-        ):
-            return None
         indices = getattr(transform, "indices", slice(None))
-        offset[..., indices] = per_input(transform.offset)
-        coefficient[..., indices] = per_input(transform.coefficient)
-    return StationaryPrior(
-        nu,
-        offset=offset,
-        coefficient=coefficient,
-        center=points.mean(1, keepdim=True),
-        lengthscale=per_input(kernel.lengthscale).expand(G, 1, D).clone(),
-        constant=shift + scale * _column(mean.constant, G) if hasattr(mean, "constant") else shift,
-        amplitude=amplitude,
-    )
+        offset[..., indices] = per_gp(transform.offset)
+        coefficient[..., indices] = per_gp(transform.coefficient)
+    if outer is not None:
+        offset, coefficient = outer.narrowed(offset), outer.narrowed(coefficient)
+    center, lengthscale = layout.points.mean(1, keepdim=True), per_gp(kernel.lengthscale)
+    frame = offset + coefficient * center, coefficient * lengthscale
+    prior = StationaryPrior(tasks, constant, float(nu[type(kernel)] or 0), *frame)
+    return prior, (layout.points - center) / lengthscale
 
 
-def _agrees(group: ConditionedGP, model: Any, X: Tensor) -> bool:
-    """Compare with `model.posterior` at a few points, as a custom module may compute anything."""
-    ends = X[[0, -1]]
-    probes = torch.cat([ends, ends.mean(0, keepdim=True), X.mean(0, keepdim=True)])
-    posterior = model.posterior(probes)
-    expected = (
-        v.double().reshape(-1, *v.shape[-2:]).mT.flatten(0, 1)
-        for v in (posterior.mean, posterior.variance)
-    )
-    mean, variance = expected
-    # One point at a time, where the model saw them together: a prior must not care.
-    means, covariance, _, _ = group.moments(probes.double().unsqueeze(1))
-    prior = group.prior.variance(group.prior.inputs(probes.double()))
-    tolerance = 1e-6 if X.dtype == torch.double else 1e-2
-    return bool(
-        ((means[..., 0, 0] - mean).abs() <= tolerance * (prior.sqrt() + 1e-4 * mean.abs())).all()
-        and ((covariance[..., 0, 0] - variance).abs() <= tolerance * prior).all()
-    )
+def _is_affine(transform: Any) -> bool:
+    return _is_one_of(transform, _AFFINE) and not transform.reverse and transform.transform_on_eval

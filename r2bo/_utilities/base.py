@@ -1,6 +1,11 @@
-"""The R2 utility of any scalarization, and what the built-in utilities share."""
+"""The R2 utility of any scalarization, and what the built-in utilities share.
+
+Other modules use a utility through five methods: `check`, `resolve`, `rescale`, `redraw` and
+`draw`. docs/architecture.md describes them.
+"""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -9,32 +14,22 @@ import torch
 from torch import Tensor, nn
 
 from r2bo import _checks
-from r2bo import scalarizations as s
 from r2bo._checks import ArrayLike
 from r2bo._modules import replace
 from r2bo._random import resolve_seed
+from r2bo._utilities.draw import Draw
+from r2bo.scalarizations import Scalarization, form_of
 
-POINT_NAMES = ("ref_point", "ideal_point", "targets")
 CHUNK = 2**22  # entries of the largest intermediate tensor
-_MONOTONE = (
-    s.LinearScalarization,
-    s.ChebyshevScalarization,
-    s.AugmentedChebyshevScalarization,
-    s.HypervolumeScalarization,
-    s.IGDPlusScalarization,
-)
+_POINTS = ("ref_point", "ideal_point", "targets")
+_ONE_PER_OBJECTIVE = (*_POINTS, "bounds", "weights", "directions", "start", "importances")
 
 
-def is_monotone(scalarization: nn.Module) -> bool:
-    """Whether a dominated point is known never to score higher."""
-    return type(scalarization) in _MONOTONE
-
-
-def map_points(scalarization: nn.Module, function: Callable[[Tensor], Tensor]) -> nn.Module:
+def _map_points(scalarization: nn.Module, function: Callable[[Tensor], Tensor]) -> nn.Module:
     """Return a copy of the scalarization with `function` applied to its points."""
-    if not isinstance(scalarization, s.Scalarization):
+    if not isinstance(scalarization, Scalarization):
         return scalarization
-    points = {n: function(v) for n, v in scalarization.named_buffers() if n in POINT_NAMES}
+    points = {n: function(v) for n, v in scalarization.named_buffers() if n in _POINTS}
     return replace(scalarization, **points)
 
 
@@ -48,7 +43,7 @@ class _Function(nn.Module):
         self.function, self.dtype = function, dtype
 
     def forward(self, Y: Tensor) -> Tensor:
-        if self.dtype is None:
+        if self.dtype in (None, Y.dtype):
             return self.function(Y)
         return self.function(Y.to(self.dtype)).to(Y.dtype)
 
@@ -77,7 +72,7 @@ class R2Utility(nn.Module):
         self._setup(bounds)
         is_module = isinstance(scalarization, nn.Module)
         self.scalarization: Any = scalarization if is_module else _Function(scalarization)
-        self._check_widths()
+        self.check()
 
     def _setup(self, bounds: ArrayLike | None) -> None:
         super().__init__()
@@ -88,109 +83,113 @@ class R2Utility(nn.Module):
     def forward(self, Y: Tensor) -> Tensor:
         """Map `... x n x M` sets to their `...` utilities. Differentiable in `Y`."""
         Y = self._checked(Y)
-        scalarization = self._scalarization(Y)
-        normalized = self._normalize(Y)
-        per_point = scores(scalarization, normalized[..., :1, :]).numel() * Y.shape[-1]
-        best = None
-        for part in normalized.split(max(1, CHUNK // max(1, per_point)), -2):
-            top = scalarization(part).amax(-2)
-            best = top if best is None else torch.maximum(best, top)
-        assert best is not None
-        return best.mean(-1)
+        draw = self.draw(Y)
+        best = draw.level(Y[..., :1, :]).squeeze(-2)
+        size = max(1, CHUNK // max(1, best.numel() * Y.shape[-1]))
+        # The R2 utility, U(Y) = E_theta[max_y s_theta(y)], by its Monte Carlo estimate
+        for index, part in enumerate(Y.split(size, -2)):
+            top = draw.level(part).amax(-2)
+            best = torch.maximum(best, top) if index else top
+        return draw.score(best).mean(-1) * math.exp(draw.log_unit)
 
     def exact(self, Y: Tensor) -> Tensor:
         """Map `... x n x M` sets to their `...` utilities, with no sampling error."""
         return self(Y)  # a finite set of parameters is its own distribution
+
+    def check(self, M: int | None = None) -> int | None:
+        """Check that all parts have M objectives, or agree with each other. Return M, if known."""
+        for name, value in self.named_buffers():
+            if name.rpartition(".")[2] in _ONE_PER_OBJECTIVE:
+                M = value.shape[-1] if M is None else M
+                _checks.width(name, value, M)
+        return M
+
+    def resolve(self, Y: Tensor, span: Tensor | None = None, seed: int | None = None) -> Self:
+        """Return a copy with all missing parts inferred.
+
+        Args:
+            Y: `n x M` objective values.
+            span: Their `M` positive ranges. The default is taken from `Y`.
+            seed: Used for the parameters, unless the utility was given a seed of its own.
+        """
+        self.check(Y.shape[-1])
+        return self._inferred(Y, spans(Y) if span is None else span, seed)
+
+    def rescale(self, factors: Tensor) -> Self:
+        """Return a copy for objectives that are multiplied by `M` factors, such as signs."""
+        self.check(len(factors))
+        fields: dict[str, Any] = {
+            name: value * factors.to(value)
+            for name, value in self.named_buffers(recurse=False)
+            if name in (*_POINTS, "bounds")
+        }
+        if self.bounds is not None:
+            fields["bounds"] = fields["bounds"].sort(0).values
+        if hasattr(self, "scalarization"):
+            fields["scalarization"] = _map_points(self.scalarization, lambda v: v * factors.to(v))
+        return replace(self, **fields)
+
+    def redraw(self, seed: int | None = None, num_samples: int | None = None) -> Self:
+        """Return a copy with other parameters, or more. A finite set of them stays as it is."""
+        return self
+
+    def draw(self, like: Tensor, num_sets: int = 1, dtype: torch.dtype | None = None) -> Draw:
+        """Return the scalarization with its parameters, for values like the `... x M` given.
+
+        Args:
+            num_sets: If above one, a sampled utility draws that many sets of J parameters.
+            dtype: That of the values to come, if not `like`'s. A user's own scalarization is still
+                called in the precision of `like`.
+        """
+        values = like.to(dtype or like.dtype)
+        own = self._scalarization(values, num_sets)
+        if form_of(own) is None:
+            own = self._scalarization(like, num_sets)
+        offset, scale = self._normalization(values)
+        own = _map_points(own, lambda point: (point - offset.to(point)) / scale.to(point))
+        form = form_of(own)
+        if form is not None and num_sets > 1 and self.is_sampled:
+            sets = form.weights.unflatten(1, (num_sets, 1, -1)).permute(1, 2, 0, 3)
+            form = form._replace(weights=sets)
+        return Draw(form or _Function(own, like.dtype), offset, scale)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the parameters are drawn from a distribution, and not a finite set."""
+        return False
 
     def _checked(self, Y: Tensor) -> Tensor:
         if not isinstance(Y, Tensor) or not Y.is_floating_point():
             Y = _checks.tensor("Y", Y, "... x n x M", tuple(range(2, 33)))
         if Y.ndim < 2 or 0 in Y.shape[-2:]:
             raise ValueError(f"Y must have shape ... x n x M with n > 0, got {tuple(Y.shape)}")
-        self._check_widths(Y.shape[-1])
+        self.check(Y.shape[-1])
         _checks.finite("Y", Y)
         return Y
 
-    def _check_widths(self, M: int | None = None) -> int | None:
-        """Check that all points, weights and bounds have M objectives, or agree. Return M."""
-        for name, value in self.named_buffers():
-            if name.rpartition(".")[2] in (
-                *POINT_NAMES,
-                "bounds",
-                "weights",
-                "start",
-                "importances",
-            ):
-                M = value.shape[-1] if M is None else M
-                _checks.width(name, value, M)
-        return M
-
-    def _frame(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the `M` offsets and scales that normalize the objectives."""
+    def _normalization(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `M` offsets and scales."""
         if self.bounds is None:
             return like.new_zeros(like.shape[-1]), like.new_ones(like.shape[-1])
         lower, upper = self.bounds.to(like)
         return lower, upper - lower
 
-    def _normalize(self, Y: Tensor) -> Tensor:
-        offset, scale = self._frame(Y)
-        return (Y - offset) / scale
-
-    def _log_unit(self) -> float:
-        """Return the log of the utility's unit, in scores of normalized objectives."""
-        return 0.0
-
-    def _num_parameters(self, like: Tensor) -> int:
-        return scores(self._scalarization(like), like.new_zeros(1, like.shape[-1])).shape[-1]
-
-    def _scalarization(self, like: Tensor, num_sets: int = 1) -> nn.Module:
-        """Return the scalarization of normalized objectives, on `like`'s device and dtype.
-
-        A sampled utility gives it `num_sets x J x M` parameters if `num_sets > 1`.
-        """
+    def _scalarization(self, like: Tensor, num_sets: int) -> nn.Module:
+        """Return the scalarization, with its points in the user's units, as `like` is stored."""
         own = self.scalarization
         tensors = [t for t in (*own.parameters(), *own.buffers()) if t.is_floating_point()]
         if any((t.device, t.dtype) != (like.device, like.dtype) for t in tensors):
             own = copy.deepcopy(own).to(like)
-        return map_points(own, self._normalize)
+        return own
 
-    def _for_doubles(self, like: Tensor, num_sets: int = 1) -> nn.Module:
-        """As `_scalarization`, for double inputs. A user's own still runs in `like`'s precision."""
-        own = getattr(self, "scalarization", None)
-        if own is None or s._is_built_in(own) or like.dtype == torch.double:
-            return self._scalarization(like.double(), num_sets)
-        return _Function(self._scalarization(like), like.dtype)
-
-    def _resolved(self, Y: Tensor, span: Tensor, seed: int) -> Self:
-        """Return a copy with all missing parts inferred.
-
-        Args:
-            Y: `n x M` objective values.
-            span: Their `M` positive ranges.
-            seed: Used for the parameters, unless the utility has a seed of its own.
-        """
-        self._check_widths(Y.shape[-1])
+    def _inferred(self, Y: Tensor, span: Tensor, seed: int | None) -> Self:
         if self.bounds is None and span.max() >= 100 * span.min():
             warnings.warn(
                 f"{type(self).__name__} depends on the objectives' scales, and their ranges "
                 f"{span.tolist()} differ a hundredfold. Give it bounds to weigh them evenly.",
-                stacklevel=2,
+                stacklevel=3,
             )
         return replace(self)
-
-    def _flipped(self, signs: Tensor) -> Self:
-        """Return a copy for objectives multiplied by the `M` signs."""
-        self._check_widths(len(signs))
-        fields: dict[str, Any] = {
-            name: value * signs.to(value)
-            for name, value in self.named_buffers(recurse=False)
-            if name in (*POINT_NAMES, "bounds")
-        }
-        if self.bounds is not None:
-            fields["bounds"] = fields["bounds"].sort(0).values
-        if hasattr(self, "scalarization"):
-            fields["scalarization"] = map_points(self.scalarization, lambda v: v * signs.to(v))
-        return replace(self, **fields)
 
 
 def check_utility(utility: Any, *, optional: bool = False) -> None:
@@ -199,15 +198,11 @@ def check_utility(utility: Any, *, optional: bool = False) -> None:
         raise TypeError(f"utility must be {expected}, got {utility!r}")
 
 
-def scores(scalarization: nn.Module, Y: Tensor) -> Tensor:
-    """Call a scalarization, and check the shape of what it returns."""
-    result = scalarization(Y)
-    if not isinstance(result, Tensor) or result.shape[:-1] != Y.shape[:-1]:
-        got = tuple(result.shape) if isinstance(result, Tensor) else result
-        raise ValueError(
-            f"scalarization must map ... x M to ... x J, got {got} from shape {tuple(Y.shape)}"
-        )
-    return result
+def num_parameters(utility: R2Utility, like: Tensor) -> int:
+    """Return J, for objective values like the `... x M` given."""
+    if isinstance(utility, SampledUtility):
+        return utility.num_samples
+    return utility.draw(like).level(like.new_zeros(1, like.shape[-1])).shape[-1]
 
 
 class SampledUtility(R2Utility):
@@ -225,15 +220,21 @@ class SampledUtility(R2Utility):
         self.num_samples = _checks.integer("num_samples", num_samples, high=_checks.MAX_TABLE)
         self._seed = resolve_seed(seed)
         self.seed = None if seed is None else self._seed
-        self._check_widths()
 
-    def _num_parameters(self, like: Tensor) -> int:
-        return self.num_samples
+    @property
+    def is_sampled(self) -> bool:
+        return True
+
+    def redraw(self, seed: int | None = None, num_samples: int | None = None) -> Self:
+        if not self.is_sampled:
+            return self
+        seed = self._seed if seed is None else seed
+        return replace(self, _seed=seed, num_samples=num_samples or self.num_samples)
 
     def _anchor(self, like: Tensor) -> Tensor:
         """Return the anchor point in the user's units."""
         point = getattr(self, self._anchor_name)
-        if point is None or point.isnan().any():
+        if not is_given(self):
             raise ValueError(
                 f"{self._anchor_name} must be fully given to evaluate a {type(self).__name__}, got "
                 f"{None if point is None else point.tolist()}. An acquisition function infers it: "
@@ -241,7 +242,7 @@ class SampledUtility(R2Utility):
             )
         return point.to(like)
 
-    def _completed(self, guess: Tensor, Y: Tensor, span: Tensor, seed: int) -> Self:
+    def _completed(self, guess: Tensor, Y: Tensor, span: Tensor, seed: int | None) -> Self:
         """Return a copy that takes the missing entries of its anchor from `guess`."""
         point = getattr(self, self._anchor_name)
         bounds = self.bounds
@@ -249,17 +250,16 @@ class SampledUtility(R2Utility):
             guess = torch.where(point.to(Y).isnan(), guess, point.to(Y))
         elif bounds is None:
             bounds = torch.stack([Y.amin(0), Y.amin(0) + span])
-        seed = seed if self.seed is None else self.seed
-        return replace(self, **{self._anchor_name: guess}, bounds=bounds, _seed=seed)
+        result = replace(self, **{self._anchor_name: guess}, bounds=bounds)
+        return result.redraw(seed) if self.seed is None else result
 
 
-def in_sets(scalarization: nn.Module, name: str, num_sets: int) -> nn.Module:
-    """Split the `num_sets J x M` parameter `name` into `num_sets x J x M`."""
-    if num_sets == 1:
-        return scalarization
-    return replace(
-        scalarization, **{name: getattr(scalarization, name).unflatten(0, (num_sets, -1))}
-    )
+def is_given(utility: R2Utility) -> bool:
+    """Whether the utility has no point left to infer."""
+    if not isinstance(utility, SampledUtility):
+        return True
+    point = getattr(utility, utility._anchor_name)
+    return point is not None and not point.isnan().any()
 
 
 def spans(Y: Tensor, least: Tensor | None = None) -> Tensor:

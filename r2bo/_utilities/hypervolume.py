@@ -1,16 +1,18 @@
 """The hypervolume indicator as an R2 utility."""
 
-import math
 import warnings
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from r2bo._checks import ArrayLike
+from r2bo._form import VOLUME, Form
 from r2bo._modules import replace
+from r2bo._random import sobol
 from r2bo._utilities import exact
-from r2bo._utilities.base import SampledUtility, in_sets
+from r2bo._utilities.base import R2Utility, SampledUtility, is_given
+from r2bo._utilities.draw import Draw
 from r2bo.scalarizations import HypervolumeScalarization
 from r2bo.weights import UniformSphere
 
@@ -46,17 +48,14 @@ class HypervolumeUtility(SampledUtility):
         seed: int | None = None,
     ) -> None:
         super().__init__(ref_point, bounds, num_samples, seed)
-        # Without bounds, directions are spread evenly over objectives divided by these scales.
-        # That changes the estimate's variance, and not its mean or its units.
+        # The size of the box from the reference point to the best values, once data have been seen.
+        # Directions are spread over it, which changes the estimate's variance but not its mean.
         self.register_buffer("_stretch", None)
+        self.check()
 
     def forward(self, Y: Tensor) -> Tensor:
-        value = super().forward(Y) * math.exp(self._log_unit())
-        if (
-            self.bounds is None
-            and self._stretch is None
-            and self._is_lopsided(self._checked(Y), 100)
-        ):
+        value = super().forward(Y)
+        if self.bounds is None and self._stretch is None and _is_lopsided(self, self._checked(Y)):
             warnings.warn(
                 "The objectives' scales differ a hundredfold, which makes this estimate of the "
                 "hypervolume poor. Give the utility bounds, or call exact.",
@@ -69,35 +68,54 @@ class HypervolumeUtility(SampledUtility):
         Y = self._checked(Y)
         excess = Y.double() - self._anchor(Y.double())
         if self.bounds is not None:
-            excess = excess / self._frame(excess)[1]
+            excess = excess / self._normalization(excess)[1]
         return exact.for_each_set(exact.hypervolume, excess).to(Y)
 
-    def _is_lopsided(self, Y: Tensor, factor: float) -> bool:
-        if Y.numel() == 0:
-            return False
-        reach = (Y.detach() - self._anchor(Y)).abs().flatten(0, -2).amax(0)
-        return bool(reach.max() > factor * reach.min() > 0)
+    def draw(self, like: Tensor, num_sets: int = 1, dtype: torch.dtype | None = None) -> Draw:
+        values = like.to(dtype or like.dtype)
+        offset, scale = self._normalization(values)
+        box = scale if self._stretch is None else self._stretch.to(values)
+        log_unit = 0.0 if self.bounds is not None else scale.double().log().sum().item()
+        if num_sets == 1:
+            return super().draw(values)._replace(log_unit=log_unit)
+        # Rays through uniform points of the box give the same integral as those through the sphere,
+        # since E[min_m (y_m / u_m)^M] = prod_m y_m for u uniform on the unit cube's outer faces.
+        # With many objectives the variance is far lower: the sphere seldom meets a box's corner.
+        drawn = sobol(num_sets * self.num_samples, len(scale), self._seed)
+        points = values.new_tensor(drawn.reshape(num_sets, 1, -1, len(scale))).mT.contiguous()
+        sides = box / scale
+        sides = sides / sides.log().mean().exp()
+        weights = points.amax(-2, keepdim=True) / points.mul_(sides[:, None])
+        origin = (self._anchor(values) - offset) / scale
+        return Draw(Form(VOLUME, weights, origin[:, None]), offset, scale, log_unit)
 
-    def _frame(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        offset, scale = super()._frame(like)
-        return offset, scale if self._stretch is None else self._stretch.to(like)
+    def _normalization(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        offset, scale = super()._normalization(like)
+        stretched = self.bounds is None and self._stretch is not None
+        return offset, self.get_buffer("_stretch").to(like) if stretched else scale
 
-    def _log_unit(self) -> float:
-        return 0.0 if self._stretch is None else self._stretch.double().log().sum().item()
+    def _scalarization(self, like: Tensor, num_sets: int) -> nn.Module:
+        directions = UniformSphere().sample(self.num_samples, like.shape[-1], seed=self._seed)
+        return HypervolumeScalarization(directions.to(like), self._anchor(like))
 
-    def _scalarization(self, like: Tensor, num_sets: int = 1) -> nn.Module:
-        directions = UniformSphere().sample(
-            num_sets * self.num_samples, like.shape[-1], seed=self._seed
-        )
-        ref_point = self._normalize(self._anchor(like))
-        return in_sets(
-            HypervolumeScalarization(directions.to(like), ref_point), "directions", num_sets
-        )
-
-    def _resolved(self, Y: Tensor, span: Tensor, seed: int) -> Self:
-        self._check_widths(Y.shape[-1])
+    def _inferred(self, Y: Tensor, span: Tensor, seed: int | None) -> Self:
         result = self._completed(Y.amin(0) - MARGIN * span, Y, span, seed)
-        if result.bounds is not None:
-            return result
-        reach = Y.amax(0) - result._anchor(Y)
-        return replace(result, _stretch=torch.maximum(reach, span / 4))
+        return replace(result, _stretch=torch.maximum(Y.amax(0) - result._anchor(Y), span / 4))
+
+
+def evenly_spread(utility: R2Utility, Y: Tensor, factor: float = 10) -> R2Utility:
+    """Return a hypervolume with directions fit for `n x M` values, if they are that lopsided.
+
+    Without bounds its estimate would be too poor to use. Any other utility stays as it is.
+    """
+    utility.check(Y.shape[-1])
+    given = isinstance(utility, HypervolumeUtility) and is_given(utility)
+    return utility.resolve(Y) if given and _is_lopsided(utility, Y, factor) else utility
+
+
+def _is_lopsided(utility: Any, Y: Tensor, factor: float = 100) -> bool:
+    """Whether `... x M` values reach `factor` times further in one objective than in another."""
+    if Y.numel() == 0:
+        return False
+    reach = (Y.detach() - utility._anchor(Y)).abs().flatten(0, -2).amax(0)
+    return bool(reach.max() > factor * reach.min() > 0)

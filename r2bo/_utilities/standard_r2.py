@@ -8,14 +8,15 @@ from torch import Tensor, nn
 from r2bo import _checks
 from r2bo._checks import ArrayLike
 from r2bo._modules import replace
+from r2bo._random import unit_points
 from r2bo._utilities import exact
-from r2bo._utilities.base import R2Utility, SampledUtility, in_sets
+from r2bo._utilities.base import R2Utility, SampledUtility
 from r2bo.scalarizations import (
     AugmentedChebyshevScalarization,
     ChebyshevScalarization,
     LinearScalarization,
 )
-from r2bo.weights import RegionWeights, UniformSimplex, WeightDistribution, _uniform
+from r2bo.weights import RankedWeights, RegionWeights, UniformSimplex, WeightDistribution
 
 MARGIN = 0.1  # an inferred ideal point lies this many ranges above the best value
 
@@ -58,14 +59,27 @@ class StandardR2Utility(SampledUtility):
             self.register_buffer("weights", LinearScalarization(weights).get_buffer("weights"))
             self.num_samples = len(self.weights)
         self.gamma = _checks.number("gamma", gamma)
-        self._check_widths()
+        self.check()
+
+    @property
+    def is_sampled(self) -> bool:
+        return not isinstance(self.weights, Tensor)
+
+    def check(self, M: int | None = None) -> int | None:
+        M = super().check(M)
+        if not isinstance(self.weights, RankedWeights):
+            return M
+        order = self.weights.order
+        if M not in (None, len(order)):
+            raise ValueError(f"order must rank {M} objectives, got {order}")
+        return len(order)
 
     def exact(self, Y: Tensor) -> Tensor:
         """Return the utility with no sampling error, for fixed weights or the plain uniform form.
 
         The uniform form is not differentiable, and is limited in size.
         """
-        if isinstance(self.weights, Tensor):
+        if not self.is_sampled:
             return self(Y)
         if self.gamma > 0 or type(self.weights) is not UniformSimplex:
             raise NotImplementedError(
@@ -74,37 +88,45 @@ class StandardR2Utility(SampledUtility):
             )
         Y = self._checked(Y)
         values = Y.double()
-        shortfall = (self._anchor(values) - values) / self._frame(values)[1]
+        shortfall = (self._anchor(values) - values) / self._normalization(values)[1]
         return exact.for_each_set(exact.standard_r2, shortfall).to(Y)
 
-    def _scalarization(self, like: Tensor, num_sets: int = 1) -> nn.Module:
-        ideal_point = self._anchor(like)
-        if isinstance(self.weights, Tensor):
-            weights, num_sets = self.weights, 1
-        else:
-            uniform = _uniform(num_sets * self.num_samples, like.shape[-1], self._seed)
-            if isinstance(self.weights, RegionWeights):
-                weights = self.weights._aim(uniform.to(like), ideal_point, self._frame(like)[1])
-            else:
-                weights = self.weights(uniform.to(like.device))
-        arguments = weights.to(like), self._normalize(ideal_point)
-        if self.gamma > 0:
-            return in_sets(
-                AugmentedChebyshevScalarization(*arguments, self.gamma), "weights", num_sets
-            )
-        return in_sets(ChebyshevScalarization(*arguments), "weights", num_sets)
+    def rescale(self, factors: Tensor) -> Self:
+        result = super().rescale(factors)
+        if isinstance(region := self.weights, RegionWeights):
+            ends = (end * factors.to(end) for end in (region.start, region.end))
+            return replace(result, weights=RegionWeights(*ends))
+        return result
 
-    def _resolved(self, Y: Tensor, span: Tensor, seed: int) -> Self:
-        self._check_widths(Y.shape[-1])
+    def _scalarization(self, like: Tensor, num_sets: int) -> nn.Module:
+        ideal_point, weights = self._anchor(like), self.weights
+        if self.is_sampled:
+            points = unit_points(num_sets * self.num_samples, like.shape[-1], self._seed)
+            if isinstance(weights, RegionWeights):
+                scale = self._normalization(like)[1]
+                weights = _aimed(weights, points.to(like), ideal_point, scale)
+            else:
+                weights = weights(points.to(like.device))
+        if self.gamma > 0:
+            return AugmentedChebyshevScalarization(weights.to(like), ideal_point, self.gamma)
+        return ChebyshevScalarization(weights.to(like), ideal_point)
+
+    def _inferred(self, Y: Tensor, span: Tensor, seed: int | None) -> Self:
         best = Y.amax(0)
         if isinstance(self.weights, RegionWeights):
             best = torch.stack([best, self.weights.start.to(Y), self.weights.end.to(Y)]).amax(0)
         result = self._completed(best + MARGIN * span, Y, span, seed)
-        return R2Utility._resolved(result, Y, span, seed)
+        return R2Utility._inferred(result, Y, span, seed)
 
-    def _flipped(self, signs: Tensor) -> Self:
-        result = super()._flipped(signs)
-        if isinstance(region := self.weights, RegionWeights):
-            ends = (end * signs.to(end) for end in (region.start, region.end))
-            return replace(result, weights=RegionWeights(*ends))
-        return result
+
+def _aimed(region: RegionWeights, points: Tensor, ideal_point: Tensor, scale: Tensor) -> Tensor:
+    """Return the weights that aim at `J x M` points of the unit cube, mapped to the region."""
+    start, end = region.start.to(points), region.end.to(points)
+    if not (ideal_point > torch.maximum(start, end)).all():
+        raise ValueError(
+            f"ideal_point must be better than both ends of the region in every objective, "
+            f"got {ideal_point.tolist()} for {start.tolist()} and {end.tolist()} (maximized)"
+        )
+    # The Chebyshev contour has its corner at y where w_m (ideal_m - y_m) is equal for all m.
+    weights = scale / (ideal_point - start - points * (end - start))
+    return weights / weights.sum(-1, keepdim=True)

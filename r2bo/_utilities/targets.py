@@ -37,10 +37,10 @@ class IGDUtility(_TargetUtility):
         super().__init__(targets, bounds)
         checked = self._family(self.targets, p, q)
         self.p, self.q = checked.p, checked.q
-        self._check_widths()
+        self.check()
 
-    def _scalarization(self, like: Tensor, num_sets: int = 1) -> nn.Module:
-        return self._family(self._normalize(self.targets.to(like)), self.p, self.q)
+    def _scalarization(self, like: Tensor, num_sets: int) -> nn.Module:
+        return self._family(self.targets.to(like), self.p, self.q)
 
 
 class IGDPlusUtility(IGDUtility):
@@ -71,8 +71,8 @@ class D1Utility(_TargetUtility):
         M = self.targets.shape[-1]
         given = _checks.tensor("weights", [1 / M] * M if weights is None else weights, "M", 1)
         self.register_buffer("weights", given.to(self.targets.device))
-        self._check_widths()
-        self._scalarization(self.targets)  # checks the weights' signs
+        self.check()
+        self._scalarization(self.targets, 1)  # checks the weights' signs
 
-    def _scalarization(self, like: Tensor, num_sets: int = 1) -> nn.Module:
-        return ChebyshevScalarization(self.weights.to(like), self._normalize(self.targets.to(like)))
+    def _scalarization(self, like: Tensor, num_sets: int) -> nn.Module:
+        return ChebyshevScalarization(self.weights.to(like), self.targets.to(like))

@@ -1,5 +1,6 @@
 """r2bo as a generation strategy for Ax. Import this module before loading a saved experiment."""
 
+import functools
 import json
 from collections.abc import Callable
 from typing import Any
@@ -8,13 +9,14 @@ import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.models.model import Model
 from botorch.models.transforms import Standardize
+from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from torch import Tensor
 
-from r2bo._acquisition import qLogExpectedUtilityImprovement
+from r2bo._acquisition import check_usable, qLogExpectedUtilityImprovement
 from r2bo._modules import replace
-from r2bo._utilities import HypervolumeUtility, R2Utility
-from r2bo._utilities.base import check_utility
+from r2bo._utilities import HypervolumeUtility, R2Utility, check_utility
 from r2bo._utilities.specs import from_spec, to_spec
+from r2bo.pareto import is_pareto_optimal
 
 try:
     from ax.adapter.registry import MBM_X_trans
@@ -60,7 +62,19 @@ def generation_strategy(
         acquisition_class=R2Acquisition,
         botorch_acqf_options={"utility_json": json.dumps(to_spec(utility))},
     )
+    if utility is not None:
+        strategy.gen = functools.partial(_generate, strategy, utility)
     return strategy
+
+
+def _generate(
+    strategy: Any, utility: R2Utility, experiment: Any, *rest: Any, **keywords: Any
+) -> Any:
+    """Refuse a utility that does not fit the objectives at the first trial, not the first model."""
+    if config := experiment.optimization_config:
+        weights = torch.tensor([w for _, w in config.objective.metric_weights], dtype=torch.double)
+        check_usable(utility.rescale(weights), weights)
+    return GenerationStrategy.gen(strategy, experiment, *rest, **keywords)
 
 
 class R2Acquisition(Acquisition):
@@ -97,7 +111,7 @@ def _construct_inputs(
     thresholds: Tensor | None = None,
     utility_json: str | None = None,
 ) -> dict[str, Any]:
-    """Ax drops any argument that is not named here. Thresholds arrive signed for maximization."""
+    """Ax drops any argument that is not named here."""
     if X_baseline is None:  # no trial has all metrics and lies in the search space
         datasets = training_data.values() if isinstance(training_data, dict) else [training_data]
         X_baseline = torch.cat([dataset.X for dataset in datasets]).unique(dim=0)
@@ -105,9 +119,13 @@ def _construct_inputs(
         utility, thresholds = None, ref_point
     else:
         utility = from_spec(json.loads(utility_json))
-    if thresholds is not None and thresholds.isnan().all():
-        thresholds = None
-    utility = HypervolumeUtility() if utility is None else utility._flipped(objective.weights)
+    if thresholds is not None:  # Ax signs a user's thresholds, but its objective is also weighted
+        weighted = thresholds * objective.weights.abs()
+        if utility_json is None:
+            inferred = _inferred_by_ax(model, X_baseline, objective, constraints or [])
+            weighted = thresholds.where(thresholds.isclose(inferred), weighted)
+        thresholds = None if thresholds.isnan().all() else weighted
+    utility = HypervolumeUtility() if utility is None else utility.rescale(objective.weights)
     if isinstance(utility, HypervolumeUtility) and utility.ref_point is None:
         utility = replace(utility, ref_point=thresholds)
     inputs = {
@@ -123,6 +141,19 @@ def _construct_inputs(
         eta = torch.stack([1e-3 * constraint(samples).std() for constraint in constraints])
         inputs |= {"constraints": constraints, "eta": eta.clamp_min(1e-30)}
     return inputs
+
+
+@torch.no_grad()
+def _inferred_by_ax(model: Model, X: Tensor, objective: Any, constraints: list[Any]) -> Tensor:
+    """Return what Ax puts in place of missing thresholds. These are weighted already."""
+    mean = model.posterior(X).mean
+    mean = mean.reshape(-1, *mean.shape[-2:]).mean(0)
+    for constraint in constraints:
+        mean = mean[constraint(mean) <= 0]
+    Y = objective(mean)
+    return (
+        infer_reference_point(Y[is_pareto_optimal(Y)]) if len(Y) else objective.weights * torch.nan
+    )
 
 
 register_acquisition(R2Acquisition)

@@ -1,26 +1,25 @@
 """r2bo as a sampler for Optuna."""
 
+import contextlib
+import json
 import threading
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
-from r2bo._loop.suggest import can_model, suggest
-from r2bo._loop.surrogate import Starts
-from r2bo._random import child_seed, resolve_seed, sobol
-from r2bo._utilities import R2Utility
-from r2bo._utilities.base import check_utility
+from r2bo._random import child_seed, resolve_seed
+from r2bo._spaces import Category, Mixed, Number
+from r2bo._strategy import Progress, Strategy, num_initial
+from r2bo._utilities import R2Utility, check_utility
 
 try:
     from optuna import Study
-    from optuna.distributions import BaseDistribution
+    from optuna.distributions import BaseDistribution, CategoricalDistribution
     from optuna.samplers import BaseSampler, RandomSampler
-    from optuna.search_space import intersection_search_space
     from optuna.study import StudyDirection
     from optuna.trial import FrozenTrial, TrialState
-
-    from r2bo.integrations._encoding import Encoding
 except ImportError as error:
     raise ImportError(
         "r2bo.integrations.optuna needs Optuna: install r2bo's extra, [optuna]"
@@ -28,15 +27,18 @@ except ImportError as error:
 
 __all__ = ["R2Sampler"]
 
+Distributions = dict[str, BaseDistribution]
 _LOCK = threading.Lock()  # with n_jobs > 1, each suggestion must see the ones before it
-_FINISHED = (TrialState.COMPLETE, TrialState.FAIL, TrialState.PRUNED)
+_PROPOSAL = "r2bo:proposal"  # the system attributes that hold a trial's suggestion, as JSON
+_ATTRIBUTE_LENGTH = 1000  # some databases limit it, so the text is stored in pieces
+_ATTEMPTS = 3  # at a suggestion, if other workers make theirs in the meantime
 
 
 class R2Sampler(BaseSampler):
     """Suggests as `r2bo.Optimizer` does, after 2(D + 1) space-filling trials.
 
-    Running trials are pending points. Failed and pruned trials mark regions to avoid. A parameter
-    that only some trials have is sampled at random.
+    Running trials are pending points for all workers. Failed and pruned trials mark regions to
+    avoid. A parameter that only some trials have is sampled at random, with a warning.
 
     Args:
         utility: What to optimize, with its points in the objectives' own units and signs. The
@@ -47,15 +49,16 @@ class R2Sampler(BaseSampler):
     def __init__(self, utility: R2Utility | None = None, seed: int | None = None) -> None:
         check_utility(utility, optional=True)
         self._utility, self._seed = utility, resolve_seed(seed)
-        self._proposals: dict[tuple[str, int], dict[str, Any]] = {}  # those of running trials
         self._context: Any = None  # what `_starts` were fitted to
-        self._starts: Starts = {}
+        self._starts: dict[str, list[float]] = {}
 
-    def infer_relative_search_space(
-        self, study: Study, trial: FrozenTrial
-    ) -> dict[str, BaseDistribution]:
-        space = intersection_search_space(study.get_trials(deepcopy=False))
-        return {name: one for name, one in space.items() if not one.single()}
+    def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Distributions:
+        """Return the parameters that all complete trials have, each with its latest range."""
+        trials = study.get_trials(deepcopy=False)
+        complete = [set(one.params) for one in trials if one.state == TrialState.COMPLETE]
+        latest = {name: value for one in trials for name, value in one.distributions.items()}
+        names = sorted(set.intersection(*complete)) if complete else []
+        return {name: latest[name] for name in names if not latest[name].single()}
 
     def sample_independent(
         self,
@@ -64,68 +67,106 @@ class R2Sampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
+        finished = sum(one.state.is_finished() for one in study.get_trials(deepcopy=False))
+        if finished >= num_initial(_space(self.infer_relative_search_space(study, trial))):
+            warnings.warn(
+                f"R2Sampler draws {param_name!r} at random. It models the parameters that all "
+                "complete trials have, within their ranges so far.",
+                stacklevel=4,
+            )
         sampler = RandomSampler(child_seed(self._seed, trial.number, *param_name.encode()))
         return sampler.sample_independent(study, trial, param_name, param_distribution)
 
     def sample_relative(
-        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+        self, study: Study, trial: FrozenTrial, search_space: Distributions
     ) -> dict[str, Any]:
-        if self._utility is not None:
-            self._utility._check_widths(len(study.directions))
+        signs = [1.0 if one == StudyDirection.MAXIMIZE else -1.0 for one in study.directions]
+        strategy = Strategy(torch.from_numpy(np.array(signs)), self._utility, "auto", self._seed)
+        strategy.check()
         if not search_space:
             return {}
         with _LOCK:
-            proposal = self._propose(study, trial.number, search_space)
-            self._proposals[study.study_name, trial.number] = proposal
-        return proposal
-
-    def after_trial(self, study: Study, trial: FrozenTrial, state: TrialState, values: Any) -> None:
-        self._proposals.pop((study.study_name, trial.number), None)
+            trials = _with_points(study, trial, search_space)
+            for _ in range(_ATTEMPTS):
+                point = self._propose(strategy, study, trial, search_space, trials)
+                seen, trials = trials, _with_points(study, trial, search_space)
+                if len(trials) == len(seen):
+                    break
+            text = json.dumps(point)
+            for start in reversed(range(0, len(text), _ATTRIBUTE_LENGTH)):  # the first piece last
+                key, piece = f"{_PROPOSAL}:{start}", text[start : start + _ATTRIBUTE_LENGTH]
+                study._storage.set_trial_system_attr(trial._trial_id, key, piece)
+        return {name: search_space[name].to_external_repr(value) for name, value in point.items()}
 
     def _propose(
-        self, study: Study, number: int, space: dict[str, BaseDistribution]
-    ) -> dict[str, Any]:
-        encoding, M = Encoding(space), len(study.directions)
-        done, values, running = [], [], []
-        for trial in study.get_trials(deepcopy=False):
-            known = {
-                k: v for k, v in trial.params.items() if trial.distributions[k] == space.get(k)
-            }
-            known = self._proposals.get((study.study_name, trial.number), {}) | known
-            if trial.number == number or not known.keys() >= space.keys():
-                continue
-            if trial.state in _FINISHED:
-                done.append(known)
-                values.append(trial.values if trial.state == TrialState.COMPLETE else [np.nan] * M)
-            elif trial.state == TrialState.RUNNING:
-                running.append(known)
-        signs = np.array([1.0 if d == StudyDirection.MAXIMIZE else -1.0 for d in study.directions])
-        Y = torch.from_numpy(_clipped(np.array(values, dtype=float).reshape(-1, M) * signs))
-        round_ = len(done) + len(running) - 2 * (len(space) + 1) + 1
-        if round_ < 1 or not can_model(Y):
-            return encoding.decode(sobol(number + 1, encoding.width, self._seed)[-1])
-        if self._context != (context := (study.study_name, space)):
+        self,
+        strategy: Strategy,
+        study: Study,
+        trial: FrozenTrial,
+        distributions: Distributions,
+        trials: list[tuple[FrozenTrial, dict[str, float]]],
+    ) -> dict[str, float]:
+        space = _space(distributions)
+        done = [(one, point) for one, point in trials if one.state.is_finished()]
+        running = [point for one, point in trials if one.state == TrialState.RUNNING]
+        X, pending = space.encode([point for _, point in done]), space.encode(running)
+        Y = torch.from_numpy(_results([one for one, _ in done], len(strategy.signs)))
+        if self._context != (context := (study.study_name, distributions)):
             self._context, self._starts = context, {}
-        X, self._starts = suggest(
-            torch.from_numpy(encoding.encode(done)),
-            Y,
-            M,
-            torch.from_numpy(encoding.encode(running)),
-            1,
-            utility=None
-            if self._utility is None
-            else self._utility._flipped(torch.from_numpy(signs)),
-            weight=None,
-            starts=self._starts,
-            round_=round_,
-            seed=self._seed,
-            grid=encoding.grid,
-        )
-        return encoding.decode(X[0].numpy())
+        progress = Progress(trial.number, max(0, len(trials) - num_initial(space)), self._starts)
+        points, (_, _, self._starts) = strategy.ask(space, X, Y, pending, 1, progress)
+        return space.decode(points[0])
 
 
-def _clipped(Y: np.ndarray) -> np.ndarray:
-    """Replace infinite values, which Optuna allows, by their objective's finite extremes."""
+def _space(distributions: dict[str, Any]) -> Mixed:
+    return Mixed(
+        {
+            name: Category(len(one.choices))
+            if isinstance(one, CategoricalDistribution)
+            else Number(one.low, one.high, one.log, one.step)
+            for name, one in distributions.items()
+        }
+    )
+
+
+def _with_points(
+    study: Study, current: FrozenTrial, distributions: Distributions
+) -> list[tuple[FrozenTrial, dict[str, float]]]:
+    """Return the other trials whose points are known, with those in Optuna's internal numbers.
+
+    A trial that has not asked for a parameter, or ended before it did, has the value proposed.
+    """
+    result = []
+    for trial in study.get_trials(deepcopy=False):
+        text = ""
+        while piece := trial.system_attrs.get(f"{_PROPOSAL}:{len(text)}"):
+            text += piece
+        point = json.loads(text or "{}")
+        for name in trial.params.keys() & distributions.keys():
+            with contextlib.suppress(ValueError):  # a choice that is no longer offered
+                point.pop(name, None)
+                point[name] = distributions[name].to_internal_repr(trial.params[name])
+        if trial.number != current.number and point.keys() >= distributions.keys():
+            result.append((trial, point))
+    return result
+
+
+def _results(trials: list[FrozenTrial], M: int) -> np.ndarray:
+    """Return the objectives, then the constraints. NaN is missing, and a row of it a failure."""
+    complete = [trial.state == TrialState.COMPLETE for trial in trials]
+    given = [
+        getattr(t, "constraints", {}) if ok else {} for t, ok in zip(trials, complete, strict=True)
+    ]
+    names = sorted({name for one in given for name in one})
+    Y = np.full((len(trials), M + len(names)), np.nan)
+    for index in np.flatnonzero(complete):
+        Y[index] = *trials[index].values, *(given[index].get(name, np.nan) for name in names)
+    # Optuna allows infinite values. They become the finite extremes, on their own side of zero for
+    # a constraint.
     finite = np.isfinite(Y)
     low, high = Y.min(0, where=finite, initial=np.inf), Y.max(0, where=finite, initial=-np.inf)
-    return np.where(finite.any(0), Y.clip(low, high), np.nan)
+    size = np.abs(Y[:, M:]).max(0, where=finite[:, M:], initial=0.0)
+    high[M:] = np.where(size > 0, size, 1.0)
+    low[M:] = -high[M:]
+    Y = np.where(low <= high, Y.clip(low, high), np.nan)
+    return Y[:, (np.arange(Y.shape[1]) < M) | ((~np.isnan(Y)).sum(0) >= 2)]

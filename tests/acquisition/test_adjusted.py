@@ -4,7 +4,7 @@ from botorch.acquisition.multi_objective import WeightedMCMultiOutputObjective
 from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
 
 import r2bo
-from tests.helpers import EUI, REF, LogEUI, best_point, data, gp, rand, sampler, tensor
+from tests.helpers import EUI, REF, LogEUI, best_point, data, each_path, gp, rand, sampler, tensor
 
 AEUI = r2bo.qAdjustedExpectedUtilityImprovement
 BOX = tensor([[-1.0, -2.0], [1.0, 2.0]])
@@ -17,7 +17,7 @@ def bonus(model, X, points, adjusted=None, **options):
     )(points)
 
 
-@pytest.mark.parametrize("cache_root", [None, False])
+@each_path
 @pytest.mark.parametrize(
     ("objective", "factors"),
     [
@@ -26,28 +26,24 @@ def bonus(model, X, points, adjusted=None, **options):
         (GenericMCMultiOutputObjective(lambda Z, X=None: 3 * Z + 1), [3.0, 3.0]),
     ],
 )
-def test_the_bonus_is_the_weighted_adjustment_from_the_posterior(
-    cache_root, objective, factors, device
-):
+def test_the_bonus_is_the_weighted_adjustment_from_the_posterior(path, objective, factors, device):
     X, Y = data(device=device)
-    model, points = gp(X, Y), rand(5, 1, 2, device=device)
+    model, points = path(gp(X, Y)), rand(5, 1, 2, device=device)
     scale = (tensor(factors) / (BOX[1] - BOX[0])).to(device)
     root = (model.posterior(points).variance * scale.square()).sum((1, 2)).sqrt()
-    options = {"cache_root": cache_root, "objective": objective}
+    options = {"objective": objective}
     torch.testing.assert_close(bonus(model, X, points, **options), root / 2)
     chosen = {"adjustment": r2bo.VarianceAdjustment(a=0.1, b=3), "weight": 0.5}
     torch.testing.assert_close(bonus(model, X, points, chosen, **options), 0.5 * (0.1 + 3 * root))
 
 
-@pytest.mark.parametrize("cache_root", [None, False])
-def test_copies_and_pending_points_earn_no_second_bonus(cache_root):
+@each_path
+def test_copies_and_pending_points_earn_no_second_bonus(path):
     X, Y = data()
-    model, point = gp(X, Y), rand(1, 2)
-    once = bonus(model, X, point, cache_root=cache_root)
-    torch.testing.assert_close(
-        bonus(model, X, point.repeat(4, 1), cache_root=cache_root), once, rtol=1e-3, atol=0
-    )
-    assert bonus(model, X, point, cache_root=cache_root, X_pending=point) < 1e-3 * once
+    model, point = path(gp(X, Y)), rand(1, 2)
+    once = bonus(model, X, point)
+    torch.testing.assert_close(bonus(model, X, point.repeat(4, 1)), once, rtol=1e-3, atol=0)
+    assert bonus(model, X, point, X_pending=point) < 1e-3 * once
 
 
 def test_a_users_adjustment_and_the_log_form():
@@ -121,7 +117,37 @@ def test_random_scalarization_and_parego_use_one_new_weight_each_time(gamma):
     X, Y = data(20)
     model, utility = gp(X, Y), r2bo.StandardR2Utility(num_samples=1, gamma=gamma)
     functions = [LogEUI(model, X, utility, shared_parameters=True) for _ in range(8)]
-    weights = torch.cat([acqf._envelope.scalarization.weights for acqf in functions])
+    weights = torch.cat([acqf.utility.draw(Y).form.weights.mT for acqf in functions])
     picks = torch.cat([best_point(acqf) for acqf in functions])
     assert weights.shape == (8, 2)
     assert torch.corrcoef(torch.stack([weights[:, 1], picks.sum(-1)]))[0, 1] > 0.7
+
+
+@each_path
+def test_the_variance_is_that_given_pending_and_earlier_points(path):
+    X, Y = data(6)
+    model, pending, points, seen = gp(X, Y), rand(40, 2)[:3], rand(1, 2, 2), []
+    acqf = AEUI(
+        path(model),
+        X,
+        r2bo.HypervolumeUtility(REF, bounds=[[0, 0], [1, 1]]),
+        objective=GenericMCMultiOutputObjective(lambda Z, X=None: Z.clamp_max(1e3)),
+        adjustment=lambda X, variance: seen.append(variance) or variance.sum((1, 2)),
+        X_pending=pending[:1],
+    )
+    acqf(points)
+    acqf.set_X_pending(pending)
+    acqf(points)
+    joint = model.posterior(torch.cat([pending, points[0]])).distribution.covariance_matrix
+    expected = torch.linalg.cholesky(joint).diagonal().square().view(2, 5).mT[3:]
+    torch.testing.assert_close(seen[-1][0], expected, rtol=1e-4, atol=1e-9)
+
+
+def test_the_cost_of_the_bonus_does_not_grow_with_the_pending_points():
+    X, Y = data(8)
+    shapes = []
+    objective = GenericMCMultiOutputObjective(lambda Z, X=None: shapes.append(Z.shape) or Z.exp())
+    acqf = AEUI(gp(X, Y), X, objective=objective, X_pending=rand(100, 2))
+    shapes.clear()
+    acqf(rand(5, 1, 2))
+    assert shapes and all(shape[0] <= 128 and shape[1:] == (5, 1, 2) for shape in shapes)

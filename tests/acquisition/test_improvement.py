@@ -5,9 +5,12 @@ import pytest
 import torch
 from botorch.acquisition import MCAcquisitionFunction, qNoisyExpectedImprovement
 from botorch.acquisition.multi_objective import (
+    IdentityMCMultiOutputObjective,
     MultiObjectiveMCAcquisitionFunction,
     qNoisyExpectedHypervolumeImprovement,
 )
+from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
+from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.models import GenericDeterministicModel
 from botorch.sampling import IIDNormalSampler, ListSampler
 
@@ -19,7 +22,10 @@ from tests.helpers import (
     REF,
     LogEUI,
     bowls,
+    brute_force_improvement,
     data,
+    each_path,
+    general,
     gp,
     rand,
     sampler,
@@ -68,8 +74,8 @@ def test_the_fused_torch_and_general_forms_agree(kind, q):
     X, Y = data()
     model, points, pending = gp(X, Y), rand(5, q, 2), rand(2, 2)
     forms = [
-        kind(model, X, seed=1, X_pending=pending, prune_baseline=False, **options)
-        for options in ({}, {"fused": False}, {"cache_root": False})
+        kind(one, X, seed=1, X_pending=pending, prune_baseline=False, fused=fused)
+        for one, fused in ((model, True), (model, False), (general(model), True))
     ]
     assert [form.path for form in forms] == ["tuned", "tuned", "general"]
     for other in forms[1:]:
@@ -159,12 +165,12 @@ def test_the_peers_keywords_are_accepted():
 
 
 @pytest.mark.parametrize("kind", CLASSES)
-@pytest.mark.parametrize("cache_root", [None, False])
-def test_shapes_copies_and_inputs(kind, cache_root):
+@each_path
+def test_shapes_copies_and_inputs(kind, path):
     X, Y = data()
     points = rand(2, 3, 1, 2)
     before = X.clone(), points.clone()
-    acqf = kind(gp(X, Y), X, cache_root=cache_root, X_pending=X[:1] / 2)
+    acqf = kind(path(gp(X, Y)), X, X_pending=X[:1] / 2)
     assert isinstance(acqf, MCAcquisitionFunction) and isinstance(
         acqf, MultiObjectiveMCAcquisitionFunction
     )
@@ -218,6 +224,7 @@ def test_bad_candidates_are_named():
             acqf(points)
 
 
+@pytest.mark.filterwarnings("ignore:The model inputs are of type torch.float32")
 def test_a_users_scalarization_gets_the_users_precision():
     class Linear(r2bo.scalarizations.Scalarization):
         def forward(self, Y):
@@ -234,3 +241,97 @@ def test_a_users_scalarization_gets_the_users_precision():
     for value, form in zip(own, forms, strict=False):
         torch.testing.assert_close(value, expected)
         assert r2bo.greedy_select(Y, 1, r2bo.R2Utility(form)) == (Y @ weights.mT).mean(-1).argmax()
+
+
+@pytest.mark.parametrize("kind", CLASSES)
+@pytest.mark.parametrize("difference", ["data", "seed", "reference point"])
+def test_another_functions_state_is_refused_before_anything_changes(kind, difference):
+    (X, Y), points = data(), [rand(4, q, 2) for q in (1, 2)]
+    a = kind(gp(X, Y), X, ref_point=REF, seed=0)
+    X, Y = data() if difference == "data" else (X, Y)
+    ref_point = [-1.0, -1.0] if difference == "reference point" else REF
+    b = kind(gp(X, Y), X, ref_point=ref_point, seed=int(difference == "seed"))
+    before, state = [b(x) for x in points], copy.deepcopy(b.state_dict())
+    for owner, other in ((b, a), (torch.nn.Sequential(b), torch.nn.Sequential(a))):
+        with pytest.raises(RuntimeError, match="state_dict must be this function's own"):
+            owner.load_state_dict(other.state_dict())
+    torch.testing.assert_close(b.state_dict(), state)
+    b.load_state_dict(state)
+    torch.testing.assert_close([b(x) for x in points], before, rtol=0, atol=0)
+
+
+def test_a_negative_parego_weight_minimizes_its_objective():
+    X, Y = data(12)
+    points, signs, model = rand(200, 1, 2), tensor([-1.0, 1.0]), gp(X, Y)
+    signed = EUI(model, X, scalarization_weights=[-0.5, 0.5], sampler=sampler(2**15))(points)
+    flipped = EUI(gp(X, Y * signs), X, scalarization_weights=[0.5, 0.5], sampler=sampler(2**15))
+    torch.testing.assert_close(signed, flipped(points), rtol=0.05, atol=0.02 * signed.max().item())
+    peer = qLogNParEGO(model, X, 0.5 * signs)(points).exp()
+    assert peer[signed.argmax()] > 0.8 * peer.max()
+    with pytest.raises(ValueError, match="scalarization_weights must have one sign"):
+        EUI(model, X, scalarization_weights=[[-0.5, 0.5], [0.5, 0.5]])
+
+
+@pytest.mark.parametrize("eta", [1e-5, 1e-3])
+def test_a_constrained_batch_of_three_matches_brute_force(eta):
+    X, Y = data(8, M=3)
+    model, options = gp(X, Y), {"objective": IdentityMCMultiOutputObjective([0, 2])}
+    options |= {"constraints": [lambda Z: -0.08 - Z[..., 1]], "eta": eta, "sampler": sampler(4096)}
+    points = 0.2 + 0.6 * rand(3, 2)
+    expected, error = brute_force_improvement(
+        model, X, points, REF, options["objective"], lambda Z: Z[..., 1] >= -0.08, size=20_000
+    )
+    assert error < 0.01 * expected
+    assert EUI(model, X, ref_point=REF, **options)(points).item() == pytest.approx(
+        expected, rel=0.03
+    )
+    log = LogEUI(model, X, ref_point=REF, **options)(points)
+    assert log.exp().item() == pytest.approx(expected, rel=0.03)
+
+
+MATRIX = tensor([[1.0, 0.5], [0.0, -1.0], [2.0, 0.0]])
+OUTCOMES = {  # an objective, a constraint, and whether both are affine
+    "selected": (lambda Z, X: Z[..., [2, 0]], lambda Z: Z[..., 1] + 0.05, True),
+    "mixed": (
+        lambda Z, X: Z @ MATRIX - 0.1,
+        lambda Z: torch.einsum("...m,m", Z, MATRIX[:, 0]) / 2 + 0.3,
+        True,
+    ),
+    "clamped far away": (lambda Z, X: Z[..., :2].clamp_max(1e3), lambda Z: Z[..., 2], False),
+    "product": (lambda Z, X: Z[..., :2], lambda Z: Z[..., 0] * Z[..., 1] - 0.01, False),
+    "of the inputs": (lambda Z, X: Z[..., :2] - X, lambda Z: Z[..., 2], False),
+    "narrow band": (
+        lambda Z, X: Z[..., :2],
+        lambda Z: torch.where((Z[..., 2] + 0.2).abs() < 0.01, 1.0, Z[..., 2]),
+        False,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OUTCOMES)
+@pytest.mark.parametrize("kind", [EUI, LogEUI])
+@pytest.mark.parametrize("fat", [False, True])
+def test_affine_outcomes_skip_autograd_and_change_nothing(name, kind, fat):
+    (X, Y), (objective, constraint, is_affine) = data(8, M=3), OUTCOMES[name]
+    options = {"objective": GenericMCMultiOutputObjective(objective), "fat": fat, "eta": 0.01}
+    options |= {"seed": 0, "prune_baseline": False, "X_pending": rand(1, 2)}
+    ours = kind(gp(X, Y), X, constraints=[constraint], **options)
+    opaque = [lambda Z: constraint(Z).clamp_max(torch.inf)]
+    other = kind(general(gp(X, Y)), X, constraints=opaque, fused=False, **options)
+    assert ours._state.is_direct == is_affine and other._state.outcomes.affine is None
+    for points in (rand(4, 1, 2), rand(4, 3, 2)):
+        torch.testing.assert_close(
+            *(value_and_gradient(f, points) for f in (ours, other)), rtol=1e-3, atol=1e-5
+        )
+
+
+def test_threads_do_not_change_the_result():
+    X, Y = data(M=3)
+    acqf, points, before = LogEUI(gp(X, Y), X), rand(600, 2, 2), torch.get_num_threads()
+    results = []
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        results.append(value_and_gradient(acqf, points))
+    torch.set_num_threads(before)
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+    torch.testing.assert_close(value_and_gradient(acqf, points[-3:])[1], results[0][1][-3:])

@@ -3,7 +3,11 @@
 import pytest
 import torch
 from botorch import models
-from botorch.acquisition.multi_objective import WeightedMCMultiOutputObjective
+from botorch.acquisition.multi_objective import (
+    IdentityMCMultiOutputObjective,
+    WeightedMCMultiOutputObjective,
+)
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.multi_output_risk_measures import MultiOutputExpectation
 from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
 from botorch.models import ModelList, ModelListGP, SingleTaskGP
@@ -11,16 +15,22 @@ from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP, EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome as outcomes
-from botorch.posteriors import TorchPosterior
+from botorch.posteriors import TorchPosterior, TransformedPosterior
+from botorch.sampling import ListSampler
+from botorch.sampling.index_sampler import IndexSampler
 from gpytorch import kernels, means
 from gpytorch.distributions import MultivariateNormal
+from torch.nn.functional import pad
 
 from tests.helpers import (
     CLASSES,
     EUI,
     REF,
+    LogEUI,
     brute_force_improvement,
     data,
+    each_path,
+    general,
     gp,
     rand,
     sampler,
@@ -28,6 +38,8 @@ from tests.helpers import (
     value_and_gradient,
 )
 
+# Several of these models do not standardize their outcomes, on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:Data .outcome observations. is not standardized")
 PAIR = torch.Size([2])
 
 
@@ -39,11 +51,53 @@ def single(**options):
     return lambda X, Y: SingleTaskGP(X, Y, **{name: make() for name, make in options.items()})
 
 
-def with_tasks(X, Y):
-    tasks = torch.cat([X.new_zeros(len(X), 1), X.new_ones(len(X), 1)])
-    return models.MultiTaskGP(
-        torch.cat([X.repeat(2, 1), tasks], -1), Y.mT.reshape(-1, 1), task_feature=-1
-    )
+def with_tasks(X, Y, labels=(0, 1), column=2, noise=None, **options):
+    """The second task lacks the first two points."""
+    tasks = X.new_tensor(labels).repeat_interleave(len(X))[:, None]
+    before, after = X.repeat(len(labels), 1).tensor_split([column], -1)
+    inputs = torch.cat([before, tasks, after], -1)
+    targets = torch.cat([*Y.mT, Y.sum(-1)])[: len(inputs), None]
+    kept = [row for row in range(len(inputs)) if row not in (len(X), len(X) + 1)]
+    variances = None if noise is None else torch.full_like(targets[kept], noise)
+    return models.MultiTaskGP(inputs[kept], targets[kept], column, variances, **options)
+
+
+def logged(*more):
+    """Outputs are positive after this shift, and the chain ends with `more`."""
+    names = dict(zip("abc", (Shift(3.0), outcomes.Log(), *more), strict=False))
+    return outcomes.ChainedOutcomeTransform(**names)
+
+
+class Shift(outcomes.OutcomeTransform):
+    """A user's own pointwise transform."""
+
+    def __init__(self, amount):
+        super().__init__()
+        self.amount = amount
+
+    def forward(self, Y, Yvar=None, X=None):
+        return Y + self.amount, Yvar
+
+    def untransform(self, Y, Yvar=None, X=None):
+        return Y - self.amount, Yvar
+
+    def untransform_posterior(self, posterior, X=None):
+        return TransformedPosterior(posterior, lambda samples: samples - self.amount)
+
+
+class Inconsistent(Shift):
+    def untransform(self, Y, Yvar=None, X=None):
+        return Y, Yvar
+
+
+def noisily_conditioned(X, Y):
+    model = gp(X[:-2], Y[:-2])
+    model.posterior(X)
+    return model.condition_on_observations(X[-2:], Y[-2:], noise=torch.ones_like(Y[-2:]))
+
+
+def cost(x):
+    return -x[..., :1]
 
 
 def fully_bayesian(X, Y, **options):
@@ -107,31 +161,66 @@ TUNED = {
     "fully bayesian": each(fully_bayesian),
     "fully bayesian, warped": each(lambda X, Y: fully_bayesian(X, Y, use_input_warping=True)),
     "conditioned": conditioned,
-}
-GENERAL = {
     "bilog": single(outcome_transform=outcomes.Bilog),
-    "chained outcomes": each(
+    "log": single(outcome_transform=logged),
+    "log, standardized": single(outcome_transform=lambda: logged(outcomes.Standardize(2))),
+    "power": single(
+        outcome_transform=lambda: outcomes.ChainedOutcomeTransform(
+            a=Shift(3.0), b=outcomes.Power(0.5), c=outcomes.Standardize(2)
+        )
+    ),
+    "standardized, then bilog": each(
         single(
             outcome_transform=lambda: outcomes.ChainedOutcomeTransform(
-                a=outcomes.Bilog(), b=outcomes.Standardize(1)
+                a=outcomes.Standardize(1), b=outcomes.Bilog()
             )
         )
     ),
-    "subclass": each(Shifted),
+    "one output transformed": lambda X, Y: ModelListGP(
+        gp(X, Y[:, :1]), gp(X, Y[:, 1:], outcome_transform=logged(outcomes.Standardize(1)))
+    ),
     "kronecker": models.KroneckerMultiTaskGP,
+    "kronecker, transformed": lambda X, Y: models.KroneckerMultiTaskGP(
+        X,
+        Y,
+        outcome_transform=outcomes.Standardize(2),
+        input_transform=inputs.Normalize(2),
+        likelihood_rank=1,
+    ),
+    "kronecker, periodic": lambda X, Y: models.KroneckerMultiTaskGP(
+        X, Y, data_covar_module=kernels.PeriodicKernel(), outcome_transform=outcomes.Standardize(2)
+    ),
     "multi-task": with_tasks,
+    "multi-task, two of three": lambda X, Y: with_tasks(
+        X,
+        Y,
+        labels=(1, 3, 4),
+        column=0,
+        noise=0.01,
+        output_tasks=[4, 1],
+        input_transform=inputs.Normalize(3, indices=[1, 2]),
+    ),
+    "multi-task, warped": lambda X, Y: with_tasks(
+        X, Y, input_transform=inputs.Warp(3, [0, 1], bounds=tensor([[0, 0], [1, 1]]))
+    ),
+    "gp and cost": lambda X, Y: ModelList(gp(X, Y[:, :1]), models.GenericDeterministicModel(cost)),
+}
+GENERAL = {
+    "subclass": each(Shifted),
+    "gp and subclass": lambda X, Y: ModelListGP(gp(X, Y[:, :1]), Shifted(X, Y[:, 1:])),
+    "gp and opaque": lambda X, Y: ModelList(gp(X, Y[:, :1]), Opaque(X, Y[:, 1:])),
+    "inconsistent transform": single(outcome_transform=lambda: Inconsistent(1.0)),
+    "conditioned with other noise": noisily_conditioned,
     "variational": lambda X, Y: ModelList(
         *(models.SingleTaskVariationalGP(X, y[:, None]) for y in Y.mT)
     ),
     "variational, two outputs": lambda X, Y: models.SingleTaskVariationalGP(X, Y),
-    "gp and cost": lambda X, Y: ModelList(
-        gp(X, Y[:, :1]), models.GenericDeterministicModel(lambda x: -x[..., :1])
-    ),
     "opaque": Opaque,
 }
 
 
 @pytest.mark.parametrize("name", TUNED | GENERAL)
+@pytest.mark.filterwarnings("ignore:A not p.d.")  # in BoTorch's own joint samples
 def test_values_match_samples_from_the_posterior(name, device):
     X, Y = data(20 if name == "different points" else 7, device=device)
     model, points = (
@@ -139,7 +228,8 @@ def test_values_match_samples_from_the_posterior(name, device):
         0.2 + 0.6 * rand(2, 2, device=device),
     )
     acqf = EUI(model, X, ref_point=REF, sampler=sampler(2048))
-    assert acqf.path == ("tuned" if name in TUNED else "general")
+    assert acqf.path == ("tuned" if name in TUNED else "general"), acqf.path_reason
+    assert (acqf.path_reason is None) == (name in TUNED)
     for batch in (points[:1], points):
         expected, error = brute_force_improvement(model, X, batch, REF)
         assert acqf(batch).item() == pytest.approx(expected, abs=5 * error + 1e-5, rel=0.01)
@@ -158,30 +248,74 @@ def test_the_tuned_path_matches_the_general_one(name):
         "ref_point": REF,
         "seed": 0,
         "prune_baseline": False,
-        "X_pending": rand(1, 2),
+        # Right beside a pending point the variance is mostly jitter, in which the paths differ.
+        "X_pending": tensor([[1.0, 1.0]]),
         "weight": 0.1,
     }
-    tuned, general = (CLASSES[1](model, X, cache_root=root, **options) for root in (None, False))
-    for points in (rand(4, 1, 2), rand(4, 2, 2)):
+    tuned, other = (CLASSES[1](one, X, **options) for one in (model, general(model)))
+    assert (tuned.path, other.path) == ("tuned", "general")
+    for points in (0.95 * rand(4, 1, 2), 0.95 * rand(4, 2, 2)):
         torch.testing.assert_close(
             value_and_gradient(tuned, points),
-            value_and_gradient(general, points),
+            value_and_gradient(other, points),
             rtol=2e-3,
             atol=2e-4,
         )
 
 
-def test_a_patched_model_is_not_read():
+@pytest.mark.parametrize(
+    "name", ["bilog", "gp and cost", "kronecker", "multi-task", "gp and subclass"]
+)
+@pytest.mark.parametrize("fused", [True, False])
+@pytest.mark.filterwarnings("ignore:A not p.d.")  # in BoTorch's own joint samples
+def test_the_log_form_agrees_with_qlognehvi(name, fused):
+    X, Y = data(7)
+    model, points = (TUNED | GENERAL)[name](X, Y).eval(), rand(40, 2, 2)
+    if name == "gp and cost":
+        draws = ListSampler(sampler(2048), IndexSampler(torch.Size([2048])))
+    else:
+        draws = sampler(2048)
+    peer = qLogNoisyExpectedHypervolumeImprovement(model, REF, X, draws, cache_root=False)
+    ours = LogEUI(model, X, ref_point=REF, sampler=sampler(2048), fused=fused)
+    points = points[ours(points).topk(4).indices]  # a rare improvement would need more samples
+    (value, gradient), (expected, slope) = (
+        value_and_gradient(lambda x, f=f: f(x).exp(), points) for f in (ours, peer)
+    )
+    torch.testing.assert_close(value, expected, rtol=0.05, atol=0.02 * expected.max().item())
+    assert (gradient - slope).norm() < 0.15 * slope.norm()
+
+
+def test_a_task_column_among_the_inputs():
+    X, Y = data(7)
+    parts = [with_tasks(X, sign * Y, labels=(2, 5), noise=0.01) for sign in (1, -1)]
+    baseline, points = (pad(one, (0, 1), value=5) for one in (X, rand(3, 2, 2)))
+    options = {"seed": 0, "prune_baseline": False}
+    tuned, other = (
+        EUI(
+            ModelListGP(*map(path, parts)),
+            baseline,
+            objective=IdentityMCMultiOutputObjective([0, 1]),
+            **options,
+        )
+        for path in (lambda model: model, general)
+    )
+    assert tuned.path == "tuned", tuned.path_reason
+    torch.testing.assert_close(tuned(points), other(points), rtol=2e-3, atol=2e-4)
+
+
+def test_the_general_path_gives_its_reason_and_cache_root_does_not_ask_for_it():
     X, Y = data()
-    model = gp(X, Y)
-    model.covar_module.register_forward_hook(lambda module, arguments, output: output)
-    assert EUI(model, X).path == "general"
+    assert EUI(gp(X, Y), X, cache_root=False).path == "tuned"
+    assert "has a hook" in EUI(general(gp(X, Y)), X).path_reason
+    assert "posterior differs" in EUI(noisily_conditioned(X, Y), X).path_reason
+    mixed = EUI(GENERAL["gp and subclass"](X, Y), X)
+    assert mixed.path_reason.startswith("Shifted: its class") and ";" not in mixed.path_reason
 
 
-@pytest.mark.parametrize("cache_root", [None, False])
-def test_objectives_and_constraints(cache_root):
+@each_path
+def test_objectives_and_constraints(path):
     X, Y = data(8, M=3)
-    model, points = gp(X, Y), tensor([[0.6, 0.6], [0.4, 0.42]])
+    model, points = path(gp(X, Y)), tensor([[0.6, 0.6], [0.4, 0.42]])
     flip = WeightedMCMultiOutputObjective(tensor([1.0, -0.5]), outcomes=[2, 0])
     curve = GenericMCMultiOutputObjective(
         lambda Z, X=None: torch.stack([Z[..., 0].exp(), Z[..., 1] * 2 + Z[..., 2]], -1)
@@ -195,7 +329,6 @@ def test_objectives_and_constraints(cache_root):
             constraints=[lambda Z: Z[..., 1] + 0.03],
             eta=1e-5,
             sampler=sampler(2048),
-            cache_root=cache_root,
         )
         expected, error = brute_force_improvement(
             model, X, points, REF, objective, lambda Z: Z[..., 1] <= -0.03

@@ -53,6 +53,7 @@ def test_sampling_around_the_best(acqf):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Unknown solver options")  # BoTorch passes on n_thinning
 def test_linear_constraints_and_fixed_features(acqf):
     at_most_half = (torch.tensor([0, 1]), tensor([-1.0, -1.0]), -0.5)
     options = {"maxiter": 20, "n_burnin": 20, "n_thinning": 2}

@@ -1,11 +1,12 @@
 import pytest
 import torch
 from botorch.acquisition.multi_objective import IdentityMCMultiOutputObjective
-from botorch.models import SingleTaskGP
+from botorch.models import GenericDeterministicModel, SingleTaskGP
 
 import r2bo
 from tests.helpers import (
     CLASSES,
+    EUI,
     LOG,
     REF,
     UNIT_SQUARE,
@@ -13,6 +14,7 @@ from tests.helpers import (
     best_point,
     bowls,
     data,
+    each_path,
     gp,
     rand,
     tensor,
@@ -21,7 +23,6 @@ from tests.helpers import (
 )
 
 each_class = pytest.mark.parametrize("kind", CLASSES)
-each_path = pytest.mark.parametrize("cache_root", [None, False])
 
 
 @each_class
@@ -51,7 +52,7 @@ def test_below_the_reference_point_the_gradient_leads_toward_it(kind, M):
 @each_class
 @each_path
 @pytest.mark.parametrize("name", ["hypervolume", "standard", "igd+"])
-def test_with_no_feasible_observation_the_pick_is_feasible(kind, cache_root, name):
+def test_with_no_feasible_observation_the_pick_is_feasible(kind, path, name):
     X = rand(15, 2) * tensor([0.7, 1.0])
     model = gp(
         X,
@@ -60,27 +61,26 @@ def test_with_no_feasible_observation_the_pick_is_feasible(kind, cache_root, nam
         train_Yvar=X.new_full((15, 3), 1e-6),
     )
     acqf = kind(
-        model,
+        path(model),
         X,
         utilities()[name],
         objective=IdentityMCMultiOutputObjective([0, 1]),
         constraints=[lambda Z: Z[..., 2]],
-        cache_root=cache_root,
     )
     assert best_point(acqf)[0, 0] > 0.8
 
 
 @each_class
 @each_path
-def test_a_pending_point_is_not_suggested_again_and_can_be_cleared(kind, cache_root):
+def test_a_pending_point_is_not_suggested_again_and_can_be_cleared(kind, path):
     X, Y = data(6)
-    acqf, points = kind(gp(X, Y), X, cache_root=cache_root, seed=0), rand(5, 1, 2)
+    acqf, points = kind(path(gp(X, Y)), X, seed=0), rand(5, 1, 2)
     before, first = acqf(points), best_point(acqf)
     acqf.set_X_pending(first)
     assert torch.equal(acqf.X_pending, first) and (best_point(acqf) - first).norm() > 0.02
     both = torch.cat([first, points[0]])
     acqf.X_pending = both
-    at_once = kind(acqf.model, X, cache_root=cache_root, seed=0, X_pending=both)
+    at_once = kind(acqf.model, X, seed=0, X_pending=both)
     torch.testing.assert_close(acqf(points[1:]), at_once(points[1:]))
     acqf.set_X_pending(None)
     assert acqf.X_pending is None and torch.equal(acqf(points), before)
@@ -90,7 +90,7 @@ def test_a_pending_point_is_not_suggested_again_and_can_be_cleared(kind, cache_r
 @each_path
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
 @pytest.mark.parametrize("case", ["one observation", "constant", "float32", "copies"])
-def test_awkward_data_gives_a_new_point(kind, cache_root, case):
+def test_awkward_data_gives_a_new_point(kind, path, case):
     X, Y = data(1 if case == "one observation" else 12)
     if case == "constant":
         Y[:, 0] = 3.0
@@ -98,7 +98,7 @@ def test_awkward_data_gives_a_new_point(kind, cache_root, case):
         X, Y = X.float(), Y.float()
     if case == "copies":
         X, Y = X.repeat(3, 1), Y.repeat(3, 1)
-    acqf = kind(gp(X, Y), X, cache_root=cache_root)
+    acqf = kind(path(gp(X, Y)), X)
     picks = best_point(acqf, 2, UNIT_SQUARE.to(X), sequential=True)
     value, gradient = value_and_gradient(acqf, torch.cat([picks, picks, X[:1]]))
     assert value.dtype == X.dtype and value.isfinite().all() and gradient.isfinite().all()
@@ -106,10 +106,11 @@ def test_awkward_data_gives_a_new_point(kind, cache_root, case):
 
 
 @each_class
-@pytest.mark.parametrize("options", [{}, {"fused": False}, {"cache_root": False}])
-def test_no_tensor_is_made_on_the_default_device(kind, options):
+@each_path
+@pytest.mark.parametrize("options", [{}, {"fused": False}])
+def test_no_tensor_is_made_on_the_default_device(kind, path, options):
     X, Y = data(M=3)
-    model, points, every = gp(X, Y), rand(3, 2, 2), [None, *utilities().values()]
+    model, points, every = path(gp(X, Y)), rand(3, 2, 2), [None, *utilities().values()]
     options = options | {
         "objective": IdentityMCMultiOutputObjective([0, 1]),
         "constraints": [lambda Z: Z[..., 2]],
@@ -148,8 +149,38 @@ def test_moving_to_a_device_or_to_single_precision_keeps_the_values(device):
 @pytest.mark.parametrize(
     "hopeless", [{"ref_point": [50.0, 50.0]}, {"constraints": [lambda Z: 50 - Z[..., 0]]}]
 )
-def test_a_sequential_batch_has_no_copies_where_nothing_can_improve(hopeless):
+@pytest.mark.parametrize("sequential", [False, True])
+@pytest.mark.parametrize("fused", [False, True])
+def test_a_batch_has_no_copies_where_nothing_can_improve(hopeless, sequential, fused):
     X = rand(20, 2)
-    acqf = LogEUI(gp(X, X, lengthscale=2.0), X, **hopeless)
-    picks = best_point(acqf, 3, sequential=True)
-    assert torch.pdist(picks).min() > 0.02 and (picks[:, 0] > 0.7).all()
+    acqf = LogEUI(gp(X, X, lengthscale=2.0), X, fused=fused, **hopeless)
+    picks = best_point(acqf, 3, sequential=sequential)
+    assert torch.pdist(picks).min() > 0.02
+    assert (picks[:, 0] > 0.7).all() if sequential else picks[:, 0].max() > 0.9
+
+
+@pytest.mark.parametrize("kind", LOG)
+@pytest.mark.parametrize("fat", [False, True])
+@pytest.mark.parametrize("q", [1, 2])
+def test_with_nothing_feasible_the_log_forms_slope_toward_feasibility(kind, fat, q):
+    X = rand(20, 2)
+    options = {"constraints": [lambda Z: 5 - Z[..., 0]], "fat": fat}
+    adjusted = [{}, {"weight": 0.5}, {"adjustment": r2bo.VarianceAdjustment(a=1.0)}]
+    for extra in adjusted[: 1 if kind is LogEUI else 3] if not fat else adjusted[:1]:
+        acqf = kind(gp(X, X, lengthscale=2.0), X, **options, **extra)
+        value, gradient = value_and_gradient(acqf, 0.1 + 0.8 * rand(20, q, 2))
+        assert len(value.unique()) == 20 and gradient.isfinite().all()
+        assert fat or (gradient[..., 0].amax(-1) > 0).all()
+
+
+def test_with_no_feasible_point_any_feasible_one_gains_toward_a_target():
+    """The worst corner of the box is farther from the target than its lowest and highest."""
+    model = GenericDeterministicModel(lambda x: torch.cat([x, x[..., 1:] - 0.5], -1), 3)
+    acqf = EUI(
+        model,
+        tensor([[0.0, 0.6], [1.0, 1.0]]),
+        r2bo.IGDUtility([[0.0, 3.0]]),
+        objective=IdentityMCMultiOutputObjective([0, 1]),
+        constraints=[lambda Z: Z[..., 2] - 0.09],
+    )
+    assert acqf(tensor([[0.9, 0.57]])) > 0

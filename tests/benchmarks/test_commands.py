@@ -2,7 +2,9 @@
 
 import sys
 
-from benchmarks import demo, growth, paper, quality, speed
+import pytest
+
+from benchmarks import cases, demo, growth, paper, quality, speed
 
 
 def tiny(folder):
@@ -31,18 +33,31 @@ def test_every_experiment_of_the_paper(tmp_path):
 def test_quality(tmp_path):
     quality.main(tiny(tmp_path))
     assert (
-        len(list(tmp_path.glob("*.png"))) == 3
+        len(list(tmp_path.glob("*.png"))) == 4
         and "qLogNParEGO" in (tmp_path / "quality.md").read_text()
     )
 
 
 def test_speed(tmp_path):
     small = ["--objectives", "2", "--seeds", "1", "--repeats", "1", "--no-kernel"]
+    small += ["--cases", "list", "--problems", "gmm_2", "--stages", "8", "--runs", "1"]
     speed.main(
         [*small, "--methods", "D1", "qLogNEHVI", "Optimizer", "GPSampler", "--out", str(tmp_path)]
     )
     page = (tmp_path / "speed.md").read_text()
     assert "x**" in page and "failed" not in page and (tmp_path / "speed.png").exists()
+
+
+@pytest.mark.parametrize("name", ["constraints", "log", "kronecker", "joint", "discrete"])
+@pytest.mark.filterwarnings("ignore:.*(cache_root|not p.d.)")  # from the peer
+def test_each_case_passes_the_device_check_and_both_classes_run(name, monkeypatch):
+    monkeypatch.setattr(cases, "fitted", lambda model: model.eval())
+    case = cases.CASES[name]
+    setup = cases.set_up(case.model, case.M, 10, 0)
+    cases.check_device(case, setup, "cpu")
+    for method in ("r2bo", "peer"):
+        pick = cases.search(case, setup.X, 0, small=True)(cases.build(method, setup))
+        assert pick.shape == (case.q, 6) and cases.pick_values(setup, [pick])[0] > 0
 
 
 def test_growth(tmp_path):

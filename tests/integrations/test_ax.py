@@ -37,6 +37,7 @@ def run(client, batches, f=metrics):
     return np.array(points)
 
 
+@pytest.mark.filterwarnings("ignore:Negative variance")  # in Ax's own predicted front
 def test_minimized_objectives_thresholds_constraints_and_batches():
     client = start(
         "yield_, -cost", outcome_constraints=["heat >= 330", "cost <= 5500", "yield_ >= 0"]
@@ -77,3 +78,31 @@ def test_six_objectives_with_one_threshold():
 def test_a_users_own_utility_is_refused_at_once():
     with pytest.raises(TypeError, match="r2bo's own classes"):
         generation_strategy(r2bo.R2Utility(lambda Y: Y))
+
+
+@pytest.mark.parametrize("direct", [False, True])
+def test_thresholds_hold_in_the_metrics_own_units_whatever_the_weights(direct, monkeypatch):
+    def two(x, y):
+        return {"a": 10 + x - (y - 0.5) ** 2, "b": 5 + x**2 + (y - 0.5) ** 2}
+
+    client, built = start("2*a, -0.1*b", outcome_constraints=["a >= 10.5", "b <= 5.8"]), []
+    if direct:  # Ax's own acquisition class, which passes the thresholds as `ref_point`
+        keywords = (
+            client._generation_strategy.nodes_by_name["MBM"].generator_specs[0].generator_kwargs
+        )
+        del keywords["acquisition_class"], keywords["botorch_acqf_options"]
+    resolve = r2bo.HypervolumeUtility.resolve
+    monkeypatch.setattr(
+        r2bo.HypervolumeUtility,
+        "resolve",
+        lambda self, *rest: built.append(self) or resolve(self, *rest),
+    )
+    picks = run(client, [8, 2], two)[8:]
+    assert built[-1].ref_point.tolist() == pytest.approx([21, -0.58])
+    assert (picks[:, 0] > 0.5).all() and (picks[:, 0] < 0.9).all()
+
+
+def test_a_utility_of_the_wrong_width_is_refused_at_the_first_trial():
+    utility = r2bo.StandardR2Utility(weights=r2bo.weights.RankedWeights([0, 1, 2]))
+    with pytest.raises(ValueError, match="order must rank 2"):
+        start("yield_, -cost", utility).get_next_trials(1)

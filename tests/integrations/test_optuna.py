@@ -72,6 +72,7 @@ def test_failed_pruned_and_infinite_trials():
     assert (column(one.trials[-12:], "x") > 0.6).sum() <= 4
 
 
+@pytest.mark.filterwarnings("ignore:R2Sampler draws 'extra'")
 def test_one_objective_threads_and_conditional_parameters():
     def branching(trial):
         x = trial.suggest_float("x", -1, 1)
@@ -85,3 +86,69 @@ def test_one_objective_threads_and_conditional_parameters():
 def test_a_utility_of_the_wrong_width_is_named():
     with pytest.raises(ValueError, match="ref_point must have 2 entries"):
         study(r2bo.HypervolumeUtility([0, 0, 0])).optimize(smooth, 2)
+
+
+def test_a_region_that_is_pruned_before_all_parameters_are_asked_for_is_avoided():
+    def early(trial):
+        x = trial.suggest_float("x", 0, 1)
+        if x > 0.8:
+            raise optuna.TrialPruned
+        y = trial.suggest_float("y", -1, 1)
+        return x**2 + y**2, x - y**2
+
+    one = study()
+    one.optimize(early, 40)
+    assert sum(trial.state.name == "PRUNED" for trial in one.trials) <= 14
+
+
+def test_running_trials_are_pending_for_every_worker(tmp_path):
+    storage = f"sqlite:///{tmp_path / 'study.db'}"
+    options = {"study_name": "shared", "storage": storage, "load_if_exists": True}
+    workers = [
+        optuna.create_study(
+            directions=["minimize", "maximize"], sampler=R2Sampler(seed=0), **options
+        )
+        for _ in range(2)
+    ]
+    workers[0].optimize(smooth, 12)
+    xs = [worker.ask().suggest_float("x", 0, 1) for worker in workers * 2]
+    assert np.diff(np.sort(xs)).min() > 0.01
+
+
+@pytest.mark.parametrize(
+    "violation", [lambda y: 0.6 - y, lambda y: 0.6 - y if y > -0.5 else math.inf]
+)
+def test_constraints_are_met(violation):
+    def constrained(trial):
+        values = smooth(trial)
+        trial.set_constraint("y", violation(trial.params["y"]))
+        return values
+
+    one = study()
+    one.optimize(constrained, 25)
+    late = column(one.trials[-10:], "y")
+    assert late.min() > 0.55 and np.median(late) < 0.65 and len(one.best_trials) >= 5
+
+
+def test_earlier_trials_are_used_after_a_range_is_edited():
+    def edited(trial, low, high):
+        x, y = trial.suggest_float("x", low, high), trial.suggest_float("y", -1, 1)
+        return x**2 + y**2, x - y**2
+
+    one = study()
+    one.optimize(lambda trial: edited(trial, 0, 1), 14)
+    one.optimize(lambda trial: edited(trial, 0, 1.01), 6)
+    assert np.median(abs(column(one.trials[-6:], "y"))) < 0.02
+    with pytest.warns(UserWarning, match="draws 'x' at random") as caught:
+        one.optimize(lambda trial: edited(trial, 2, 3), 4)
+    assert len(caught) == 1
+
+
+def test_no_point_of_a_grid_is_repeated_while_untried_ones_remain():
+    def grid(trial):
+        x, y = trial.suggest_int("x", 0, 4), trial.suggest_int("y", 1, 4, log=True)
+        return x + y + trial.suggest_categorical("z", [0, 9]), x - y**2
+
+    one = study()
+    one.optimize(grid, 42)
+    assert len({tuple(trial.params.values()) for trial in one.trials[:40]}) == 40

@@ -6,8 +6,8 @@ from gpytorch.kernels import MaternKernel, RBFKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.optimize import approx_fprime
 
-from r2bo._loop import fit
-from r2bo._loop.surrogate import fit_surrogate
+from r2bo._strategy import fit
+from r2bo._strategy.model import fit_surrogate
 from tests.helpers import rand, tensor
 
 

@@ -1,9 +1,18 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
+import pandas
 import pytest
 import torch
+from gpytorch import settings
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import r2bo
 from r2bo import Optimizer
+from r2bo._spaces import search
+from r2bo._strategy import RULES
+from r2bo._strategy.model import fit_surrogate
 from tests.helpers import UNIT_SQUARE, bowls, rand, tensor
 
 
@@ -74,15 +83,16 @@ def test_a_failing_region_is_kept_and_avoided():
     assert torch.pdist(optimizer.X).min() > 1e-4 and not optimizer.pareto_Y.isnan().any()
 
 
+@pytest.mark.parametrize("seed", [0, 2, 5])
 @pytest.mark.parametrize("whole_rows", [False, True])
-def test_results_that_are_missing_at_random_do_not_stop_progress(whole_rows):
+def test_results_that_are_missing_at_random_do_not_stop_progress(whole_rows, seed):
+    """With whole rows, these seeds fail if each failure is taken for a small failing region."""
+
     def f(X):
         return bowls(X).masked_fill(rand(len(X), 1 if whole_rows else 2) < 0.3, torch.nan)
 
-    # One run's path turns on rounding, which differs between machines, so several are pooled.
-    runs = [run(Optimizer(UNIT_SQUARE, 2, seed=seed), f, 30).X for seed in range(4)]
-    assert off_diagonal(torch.cat([X[-10:] for X in runs])).median() < 0.05
-    assert all(torch.pdist(X).min() > 1e-4 for X in runs)
+    X = run(Optimizer(UNIT_SQUARE, 2, seed=seed), f, 30).X
+    assert off_diagonal(X[-10:]).median() < 0.05 and torch.pdist(X).min() > 1e-4
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-7])
@@ -142,3 +152,131 @@ def test_a_seeded_run_leaves_the_global_generator_and_the_callers_tensors_alone(
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_tables_are_matched_by_name_also_after_saving(tmp_path):
+    optimizer = Optimizer([[0, 20], [1, 80]], 2)
+    optimizer.tell(
+        pandas.DataFrame({"a": [0.1], "t": [30]}), pandas.DataFrame({"gain": [1], "cost": [9]})
+    )
+    optimizer.save(tmp_path / "run.json")
+    optimizer = Optimizer.load(tmp_path / "run.json")
+    X, Y = (
+        pandas.DataFrame({"t": [40, 50], "a": [0.2, 0.3]}),
+        pandas.DataFrame({"cost": [8, 7], "gain": [2, 3]}),
+    )
+    optimizer.tell(X[:1], Y[:1])
+    optimizer.tell(X.iloc[1], Y.iloc[1])
+    optimizer.tell([X.iloc[0]], [Y.iloc[0]])
+    assert optimizer.Y.tolist() == [[1, 9], [2, 8], [3, 7], [2, 8]]
+    assert optimizer.X.tolist() == [[0.1, 30], [0.2, 40], [0.3, 50], [0.2, 40]]
+    for results, message in (
+        (Y.rename(columns={"cost": "price"}), "columns told before"),
+        (Y[::-1], "rows in the order of X"),
+        ((np.array([1, 2]), np.array([8, 7])), "rows or columns"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            optimizer.tell(X, results)
+    assert len(optimizer.X) == 4
+
+
+@pytest.mark.parametrize(
+    "Y",
+    [
+        np.ma.array([[1.0, 2.0]], mask=[[False, True]]),
+        [np.ma.array([1, 2], mask=[False, True])],
+        [1.0, np.ma.masked],
+        [1.0, pandas.NA],
+        pandas.DataFrame({"a": [1], "b": [pandas.NA]}),
+        pandas.DataFrame({"a": [1], "b": [None]}, dtype="Float64"),
+    ],
+)
+def test_masked_entries_and_na_are_missing(Y):
+    optimizer = Optimizer(UNIT_SQUARE, 2)
+    optimizer.tell([0.5, 0.5], Y)
+    assert optimizer.Y[0, 0] == 1 and optimizer.Y[0, 1].isnan()
+    with pytest.raises(ValueError, match="X must be finite"):
+        optimizer.tell(Y, [1, 2])
+
+
+def test_a_point_far_outside_the_bounds_is_kept_with_a_warning(tmp_path):
+    optimizer = Optimizer([[0, 20], [1, 80]], 2)
+    optimizer.tell([1.02, 18], [0, 0])
+    with pytest.warns(UserWarning, match="far outside") as caught:
+        optimizer.tell([50, 0.5], [0, 0])
+    assert "50 in input 0" in str(caught[0].message) and "0.5 in input 1" in str(caught[1].message)
+    optimizer.save(tmp_path / "run.json")
+    assert len(Optimizer.load(tmp_path / "run.json").X) == 2
+
+
+class ThreeWeights(r2bo.weights.WeightDistribution):
+    def forward(self, uniform):
+        return uniform.new_ones(len(uniform), 3)
+
+
+@pytest.mark.parametrize(
+    ("utility", "message"),
+    [
+        (r2bo.StandardR2Utility(weights=r2bo.weights.RankedWeights([0, 1, 2])), "rank 2"),
+        (r2bo.StandardR2Utility(weights=ThreeWeights()), "agree on J and M"),
+        (
+            r2bo.StandardR2Utility([0, 0], weights=r2bo.weights.RegionWeights([1, 1], [2, 2])),
+            "better",
+        ),
+        (r2bo.R2Utility(lambda Y: Y.sum(-1)), "scalarization must map"),
+        (r2bo.HypervolumeUtility(num_samples=2**20), "size limit"),
+    ],
+)
+def test_a_utility_that_cannot_work_is_refused_by_the_first_result(utility, message):
+    with pytest.raises(ValueError, match=message):
+        Optimizer(UNIT_SQUARE, 2, utility=utility)
+    calls = []
+    with pytest.raises(ValueError) as caught:
+        r2bo.optimize(lambda X: calls.append(X) or bowls(X), UNIT_SQUARE, 1, utility=utility)
+    assert len(calls) <= 1
+    assert not calls or "f returned" in caught.value.__notes__[-1]
+
+
+def test_asking_in_two_threads_leaves_the_process_as_it_was():
+    def state():
+        pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+        hooks = warnings.showwarning, warnings._showwarnmsg_impl
+        return (
+            pools,
+            list(warnings.filters),
+            hooks,
+            settings.fast_pred_var.on(),
+            settings.debug.on(),
+        )
+
+    def work(seed):
+        run(Optimizer(UNIT_SQUARE, 2, seed=seed), bowls, 14)
+
+    work(0)
+    with threadpool_limits(2, "blas"):
+        before = state()
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(work, range(2)))
+        assert state() == before and before[0]
+
+
+def test_without_rules_a_pick_maximizes_the_papers_acquisition_function(monkeypatch):
+    for rule in RULES.values():
+        for step in ("before_fit", "after_fit", "pick"):
+            monkeypatch.setattr(type(rule), step, lambda *_: pytest.fail("a rule was applied"))
+    X, grid = rand(8, 2), rand(3000, 1, 2)
+    model = fit_surrogate(X, bowls(X), {}, 1)[0]
+    for schedule, weight in (("auto", 0.0), (None, 0.0), (lambda n: 1.0, 1.0)):
+        optimizer = Optimizer(UNIT_SQUARE, 2, schedule=schedule, seed=0, rules=False)
+        optimizer.tell(X, bowls(X))
+        acqf = r2bo.qAdjustedExpectedUtilityImprovement(model, X, weight=weight, seed=0)
+        assert acqf(optimizer.ask()) > 0.97 * acqf(grid).max()
+
+
+def test_the_search_also_works_one_restart_at_a_time(monkeypatch):
+    monkeypatch.setattr(search, "get_reasons_against_fast_path", lambda *_: ["too new"])
+    points, values = search.climb(
+        lambda X: bowls(X[:, 0])[:, 0], tensor([[0.9, 0.5], [0.6, 0.1]]), [1]
+    )
+    torch.testing.assert_close(points, tensor([[0.2, 0.5], [0.2, 0.1]]), atol=1e-4, rtol=0)
+    torch.testing.assert_close(values, tensor([-0.09, -0.01]), atol=1e-6, rtol=0)

@@ -1,5 +1,7 @@
+import itertools
 import tempfile
 
+import pandas
 import pytest
 import torch
 
@@ -102,3 +104,38 @@ def test_no_finished_evaluation_is_lost(kind, named, tmp_path, monkeypatch):
 def test_bad_input_is_named(f, options, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         optimize(f, UNIT_SQUARE, 1, save_to=tmp_path / "run.json", **options)
+
+
+@pytest.mark.parametrize("sequence", [tuple, list])
+def test_one_array_for_each_objective_is_refused_and_rescued_rightly(sequence, tmp_path):
+    with pytest.raises(ValueError, match="one row for each") as caught:
+        optimize(
+            lambda X: sequence([X[:, 0], 100 + X[:, 1]]),
+            UNIT_SQUARE,
+            1,
+            q=2,
+            save_to=tmp_path / "run",
+        )
+    for run in (caught.value.result, r2bo.Optimizer.load(tmp_path / "run")):
+        assert len(run.X) == 2 and torch.equal(run.Y, run.X + torch.tensor([0, 100]))
+    rows = optimize(lambda X: sequence(bowls(X)), UNIT_SQUARE, 1, q=2)
+    assert len(rows.X) == 8 and torch.equal(rows.Y, bowls(rows.X))
+
+
+def test_tables_from_f_are_matched_by_name():
+    orders = itertools.cycle([["a", "b"], ["b", "a"]])
+    result = optimize(
+        lambda X: pandas.DataFrame(X.numpy(), columns=["a", "b"])[next(orders)], UNIT_SQUARE, 0, q=2
+    )
+    assert torch.equal(result.Y, result.X)
+
+
+def test_a_call_whose_first_evaluation_raises_can_be_made_again(tmp_path):
+    with pytest.raises(ZeroDivisionError):
+        optimize(lambda X: 1 / 0, UNIT_SQUARE, 0, save_to=tmp_path / "run.json")
+    assert not list(tmp_path.iterdir())
+    r2bo.Optimizer(UNIT_SQUARE, 1).save(tmp_path / "run.json")  # no results, so nothing to lose
+    optimize(bowls, UNIT_SQUARE, 0, save_to=tmp_path / "run.json")
+    assert r2bo.Optimizer.load(tmp_path / "run.json").Y.shape == (6, 2)
+    with pytest.raises(FileNotFoundError, match="save_to must be in a folder"):
+        optimize(lambda X: 1 / 0, UNIT_SQUARE, 0, save_to=tmp_path / "no" / "run.json")

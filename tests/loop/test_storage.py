@@ -104,3 +104,31 @@ def test_a_process_killed_during_save_leaves_the_earlier_file(tmp_path):
         assert process.stdout.readline().strip() == b"saving"
         process.kill()
     assert path.read_bytes() == FIXTURE.read_bytes()
+
+
+def test_the_version_2_fixture_opens_whole(tmp_path):
+    path = FIXTURE.with_name("run_v2.json")
+    saved, optimizer = json.loads(path.read_text()), Optimizer.load(path)
+    optimizer.save(tmp_path / "again.json")
+    again = json.loads((tmp_path / "again.json").read_text())
+    assert all(again[key] == saved[key] for key in saved if key != "version")
+    assert saved["rules"] is False and saved["columns"]["Y"] == ["gain", "cost"]
+    assert optimizer.ask(2).isfinite().all()
+
+
+def test_saving_never_destroys_what_a_run_does_not_hold(tmp_path):
+    path, first = tmp_path / "run.json", run(Optimizer(UNIT_SQUARE, 2, seed=0), bowls, 2)
+    first.save(path)
+    fork = Optimizer.load(path)
+    run(first, bowls, 1).save(path)
+    assert os.listdir(tmp_path) == ["run.json"]
+    fork.tell([0.5, 0.5], [0, 0])
+    for number, (lost, new) in enumerate([(first, fork), (fork, Optimizer(UNIT_SQUARE, 2))], 1):
+        with pytest.warns(UserWarning, match=f"kept as .*run.{number}.json"):
+            new.save(path)
+        assert torch.equal(Optimizer.load(tmp_path / f"run.{number}.json").Y, lost.Y)
+        assert torch.equal(Optimizer.load(path).Y, new.Y)
+    path.write_text("notes")
+    with pytest.warns(UserWarning, match="kept as"):
+        first.save(path)
+    assert (tmp_path / "run.3.json").read_text() == "notes"

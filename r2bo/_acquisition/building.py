@@ -1,0 +1,84 @@
+"""Building the state: sampling at the baseline, resolving the utility, and the first envelope."""
+
+import moocore
+import torch
+from torch import Tensor
+
+from r2bo import _checks
+from r2bo._acquisition.arguments import NUM_SAMPLES
+from r2bo._acquisition.outcomes import Outcomes
+from r2bo._acquisition.state import State
+from r2bo._envelope import Envelope
+from r2bo._posterior import Normals, Posterior
+from r2bo._utilities import R2Utility, num_parameters, spans
+
+_PRUNING_SAMPLES = 1024
+
+
+def build_state(
+    prior: Posterior,
+    X: Tensor,
+    outcomes: Outcomes,
+    utility: R2Utility,
+    *,
+    log: bool,
+    prune: bool,
+    shared_parameters: bool,
+    seed: int,
+) -> tuple[State, R2Utility]:
+    """Return the state for an `n x D` baseline, and the utility with its missing parts inferred."""
+    posterior, samples = prior.conditioned(X)
+    values = outcomes(samples, X)
+    outcomes, Y = outcomes.traced(samples, X), outcomes.objectives(values)
+    _checks.finite("the objective's samples at X_baseline", Y)
+    mean = Y.mean(0)
+    check_sizes(utility, len(Y), mean[0].to(X))
+    span = spans(mean, 2 * Y.std(0, correction=0).amax(0))
+    utility = utility.resolve(mean, span, seed)
+    draw = utility.draw(mean.to(X), 1 if shared_parameters else len(Y), torch.double)
+    if prune and prior.general_parts and draw.is_monotone and samples.shape[1] == len(X):
+        kept = X[_contenders(prior, X, outcomes)]
+        posterior, samples = prior.conditioned(kept)
+        values = outcomes(samples, kept)
+    extremes = torch.stack([mean.amin(0) - 0.1 * span, mean.amin(0) + span])
+    Y, feasible = outcomes.objectives(values), outcomes.feasible(values)
+    envelope = Envelope.of(draw, Y, feasible, extremes, prior.fusable)
+    empty = (
+        None if posterior.is_cached else Envelope.of(draw, Y[:, :0], None, extremes, prior.fusable)
+    )
+    return State(posterior, outcomes, envelope, log, spans(X), X[:0], X[:0], empty), utility
+
+
+def check_sizes(utility: R2Utility, H: int, like: Tensor) -> None:
+    """Check a utility against H samples of objective values like the `M` given."""
+    M = len(like)
+    _checks.limit("the number of objectives", M, _checks.MAX_OBJECTIVES)
+    utility.check(M)
+    size = H * num_parameters(utility, like) * M
+    _checks.limit("samples x parameters x objectives (H x J x M)", size, _checks.MAX_TABLE)
+
+
+@torch.no_grad()
+def check_usable(utility: R2Utility, like: Tensor) -> None:
+    """Try the utility on made-up objective values, like the `M` given, before any are paid for."""
+    check_sizes(utility, NUM_SAMPLES, like)
+    Y = torch.stack([torch.zeros_like(like), torch.ones_like(like)])
+    utility.redraw(num_samples=2).resolve(Y).draw(Y).level(Y)
+
+
+def _contenders(prior: Posterior, X: Tensor, outcomes: Outcomes) -> Tensor:
+    """Return which points are feasible and not dominated in some of many other samples.
+
+    The rest set no envelope, and the general path would pay for each.
+    """
+    H, _, outputs = prior.normals.table.shape
+    most = min(_PRUNING_SAMPLES, _checks.MAX_TABLE // (len(X) * outputs))
+    normals = Normals.of(H * max(1, most // H), outputs, prior.normals.seed + 1, X)
+    values = outcomes(prior.with_normals(normals).conditioned(X)[1], X)
+    Y, feasible = outcomes.objectives(values), outcomes.feasible(values)
+    if feasible is not None:
+        Y = torch.where(feasible.unsqueeze(-1), Y, Y.amin((0, 1)) - Y.abs().amax() - 1)
+    if Y.shape[-1] == 1:
+        return (Y[..., 0] == Y.amax(1)).any(0)
+    masks = [moocore.is_nondominated(one, maximise=True) for one in Y.cpu().numpy()]
+    return torch.stack([torch.from_numpy(mask) for mask in masks]).any(0).to(Y.device)

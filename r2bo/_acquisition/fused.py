@@ -1,0 +1,68 @@
+"""The value and its gradient from kernel to kernel.
+
+At the optimizer's sizes, torch's dispatch and autograd would cost more than the arithmetic.
+"""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from r2bo._envelope import Sums
+from r2bo._threads import in_parallel
+
+if TYPE_CHECKING:
+    from r2bo._envelope.fused_form import FusedForm
+    from r2bo._posterior.fused import FusedSampler
+
+Array = np.ndarray
+Results = tuple[Array, Array, Array]
+_PIECE = 2**16  # samples in one piece of a large call: they stay in cache, and repay a thread
+
+
+class FusedValue(NamedTuple):
+    """Maps the samples of `b` batches to their values, the gradient, and where nothing improves.
+
+    Attributes:
+        outcomes: The arguments of `kernel.forward`, or `None` if the samples are the objectives.
+    """
+
+    envelope: "FusedForm"
+    sums: Sums
+    outcomes: tuple[Array, Array, bool] | None
+
+    def of_samples(self, samples: Array, differentiate: bool) -> Results:
+        log = self.sums.tail_samples > 0
+        Y, weights, top = samples, None, 0.0
+        if self.outcomes is not None:
+            from r2bo._acquisition import kernel
+
+            affine, eta, fat = self.outcomes
+            Y, shares, slopes, top = kernel.forward(np.ascontiguousarray(Y), affine, eta, fat, log)
+            weights = shares if len(eta) else None
+        value, gradient, grad_weights = self.envelope.on_arrays(
+            Y, weights, self.sums, differentiate
+        )
+        if differentiate and self.outcomes is not None:
+            gradient = kernel.backward(gradient, grad_weights, shares, slopes, affine, eta)
+        if not log:
+            return value, gradient, value
+        if differentiate:
+            gradient /= value[:, None, None]
+        stuck = (value <= samples.shape[2] * self.sums.height) | (top < math.log(0.5))
+        return np.log(value) + top, gradient, stuck
+
+    def of_points(self, sampler: "FusedSampler", X: Array, differentiate: bool) -> Results:
+        """The same for `b x q x D` points, with the gradient in those."""
+
+        def evaluate(points: Array) -> Results:
+            samples, pull_back = sampler.sample(points, differentiate)
+            value, gradient, stuck = self.of_samples(samples, differentiate)
+            return value, pull_back(gradient) if differentiate else value, stuck
+
+        work = X.shape[1] * sampler.work * (3 if differentiate else 1)
+        pieces = min(len(X), len(X) * work // _PIECE)
+        if pieces <= 1:
+            return evaluate(X)
+        value, gradient, stuck = zip(*in_parallel(evaluate, np.array_split(X, pieces)), strict=True)
+        return np.concatenate(value), np.concatenate(gradient), np.concatenate(stuck)

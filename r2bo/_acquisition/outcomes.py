@@ -1,0 +1,84 @@
+"""From samples of the model's outputs to objectives and feasibility."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from botorch.utils.safe_math import log_fatmoid
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from r2bo import _checks
+from r2bo._acquisition.affine import read_affine
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outcomes:
+    """A user's objective and constraints. Their values are the M objectives, then C constraints.
+
+    Attributes:
+        objective: A BoTorch objective, or `None` for the outputs as they are.
+        eta: The `C` temperatures of the constraints' sigmoids.
+        fat: Whether those have a fat tail.
+        signs: `M` factors of the objectives, if some are minimized.
+        like: Has the precision in which the user's functions are called.
+        affine: `(outputs + 1) x (M + C)`, if the values are known to be an affine map of samples.
+    """
+
+    IN_USER_PRECISION = ("like",)
+
+    objective: Any
+    constraints: tuple[Callable[[Tensor], Tensor], ...]
+    eta: Tensor
+    fat: bool
+    signs: Tensor | None
+    like: Tensor
+    affine: Tensor | None = None
+
+    @property
+    def is_identity(self) -> bool:
+        return self.objective is None and self.signs is None and not self.constraints
+
+    def traced(self, samples: Tensor, X: Tensor) -> Self:
+        """Look for an affine form, given `H x n x outputs` samples at `n x D` points."""
+        if self.is_identity or samples.shape[1] != len(X):
+            return self
+        return dataclasses.replace(self, affine=read_affine(self, samples, X))
+
+    def __call__(self, samples: Tensor, X: Tensor) -> Tensor:
+        """Map `H x ... x outputs` samples at `... x D` points to `H x ... x (M + C)` values."""
+        if self.is_identity:
+            return samples
+        if self.affine is not None:
+            return samples @ self.affine[:-1] + self.affine[-1]
+        Y = given = samples.to(self.like.dtype)
+        if self.objective is not None:
+            Y = self.objective(given, X=X.to(self.like.dtype))
+            Y = Y if self.objective._is_mo else Y.unsqueeze(-1)
+        if self.signs is not None:
+            _checks.width("scalarization_weights", self.signs, Y.shape[-1])
+            Y = Y * self.signs.to(Y)
+        values = [constraint(given) for constraint in self.constraints]
+        for value in values:
+            if value.shape != Y.shape[:-1]:
+                raise ValueError(
+                    f"constraints must each give one value per point, shape {tuple(Y.shape[:-1])}, "
+                    f"got {tuple(value.shape)}"
+                )
+        columns = [Y.double(), *(value.double().unsqueeze(-1) for value in values)]
+        return torch.cat(columns, -1) if values else columns[0]
+
+    def objectives(self, values: Tensor) -> Tensor:
+        return values[..., : -len(self.constraints)] if self.constraints else values
+
+    def feasible(self, values: Tensor) -> Tensor | None:
+        """Return where all constraints are met, or `None` if there are none."""
+        return (values[..., -len(self.eta) :] <= 0).all(-1) if self.constraints else None
+
+    def log_weights(self, values: Tensor) -> Tensor | None:
+        """As `feasible`, for the log of the product of the constraints' sigmoids."""
+        if not self.constraints:
+            return None
+        margins = values[..., -len(self.eta) :] / -self.eta
+        return (log_fatmoid(margins) if self.fat else logsigmoid(margins)).sum(-1)

@@ -1,0 +1,132 @@
+"""The one immutable state of an acquisition function, and the improvement computed from it."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from r2bo._acquisition import repulsion
+from r2bo._acquisition.fused import FusedValue
+from r2bo._acquisition.outcomes import Outcomes
+from r2bo._autograd import needs_gradient, with_gradients
+from r2bo._envelope import Envelope
+from r2bo._posterior import Posterior
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class State:
+    """The posterior and the envelope, given the baseline and the pending points.
+
+    Attributes:
+        log: Whether values are smoothed logs.
+        ranges: The baseline's `D` ranges.
+        pending: The `p x D` pending points.
+        idle: Those of them that improve on the baseline in no sample.
+        empty: The envelope of no points, if the posterior cannot hold the fixed samples still.
+    """
+
+    IN_USER_PRECISION = ("pending",)
+
+    posterior: Posterior
+    outcomes: Outcomes
+    envelope: Envelope
+    log: bool
+    ranges: Tensor
+    pending: Tensor
+    idle: Tensor
+    empty: Envelope | None
+
+    def with_pending(self, X: Tensor, baseline: Envelope) -> Self:
+        """Return the state with `p x D` more pending points."""
+        posterior, samples = self.posterior.conditioned(X)
+        values, idle = self.outcomes(samples, X), self.idle
+        Y, feasible = self.outcomes.objectives(values), self.outcomes.feasible(values)
+        if self.log and Y.shape[1] == len(X):
+            weights = None if feasible is None else feasible.double().unsqueeze(-1)
+            idle = torch.cat([idle, X[baseline(Y.unsqueeze(2), weights) == 0]])
+        fields: dict[str, Any] = {"pending": torch.cat([self.pending, X]), "idle": idle}
+        envelope = self.envelope.raised(Y, feasible)
+        return dataclasses.replace(self, posterior=posterior, envelope=envelope, **fields)
+
+    @functools.cached_property
+    def is_direct(self) -> bool:
+        """Whether a call runs from kernel to kernel, and bounds its own memory."""
+        plain = self.outcomes.is_identity or self.outcomes.affine is not None
+        return plain and self.envelope.fused and self.posterior.is_fused
+
+    def improvement(self, X: Tensor) -> Tensor:
+        """Return the `b` values of `b x q x D` points, in scores of normalized objectives.
+
+        This is the paper's approximate EUI: the mean over samples f_h of
+        U_J(f_h(fixed and X)) - U_J(f_h(fixed)).
+        """
+        if self.envelope.fused and self.empty is None:
+            value, stuck = self._fused_value(X)
+        else:
+            value, stuck = self._torch_value(X)
+        if len(self.idle):
+            value = value + repulsion.from_points(X, self.idle, self.ranges)
+        if self.log and X.shape[1] > 1 and (not X.is_cpu or stuck.any()):
+            stuck = torch.as_tensor(stuck, device=X.device)
+            value = value + stuck * repulsion.within_batch(X, self.ranges)
+        return value
+
+    @functools.cached_property
+    def _kernels(self) -> FusedValue:
+        outcomes, arguments = self.outcomes, None
+        if outcomes.affine is not None or outcomes.constraints:
+            K = len(self.envelope.draw.scale) + len(outcomes.eta)
+            affine = np.eye(K + 1, K) if outcomes.affine is None else outcomes.affine.numpy()
+            arguments = np.ascontiguousarray(affine), outcomes.eta.numpy(), outcomes.fat
+        form: Any = self.envelope.form
+        return FusedValue(form, self.envelope.sums(self.log), arguments)
+
+    def _fused_value(self, X: Tensor) -> tuple[Tensor, Any]:
+        """Return the values, and which batches improve in no sample."""
+        source, evaluate = X, self._kernels.of_samples
+        if self.is_direct:
+            evaluate = functools.partial(
+                self._kernels.of_points, self.posterior.sampler(X.shape[1])
+            )
+        else:
+            source = self.posterior.sample(X)
+            source = self.outcomes(source, X) if self.outcomes.affine is None else source
+        differentiate = needs_gradient(source)
+        value, gradient, stuck = evaluate(source.detach().double().numpy(), differentiate)
+        if not differentiate:
+            return torch.from_numpy(value), stuck
+        return with_gradients(
+            torch.from_numpy(value), [source], [torch.from_numpy(gradient)]
+        ), stuck
+
+    def _torch_value(self, X: Tensor) -> tuple[Tensor, Any]:
+        q, sums = X.shape[1], self.envelope.sums(self.log)
+        values = self.values(X, jointly=self.empty is not None)
+        Y, weights = self.outcomes.objectives(values), self.outcomes.log_weights(values)
+        top = Y.new_zeros(len(X))
+        if weights is not None:
+            if self.log and self.empty is None:  # taken out, so that no weight underflows
+                top = weights.detach().amax((0, 2))
+            weights = (weights - top[:, None]).exp()
+        if self.empty is None:
+            value = self.envelope(Y, weights, sums)
+        else:  # no cached envelope holds for these samples, so subtract two utilities
+            old, new = (
+                (Y[:, :, part], None if weights is None else weights[:, :, part])
+                for part in (slice(-q), slice(-q, None))
+            )
+            value = (self.empty(Y, weights) - self.empty(*old)).clamp_min(0)
+            value = value + self.envelope(*new, sums._replace(samples=0)) if self.log else value
+        stuck = (value <= q * sums.height) | (top < math.log(0.5))
+        return value.log() + top if self.log else value, stuck
+
+    def values(self, X: Tensor, jointly: bool = False) -> Tensor:
+        """Return `H x b x q x (M + C)` objectives and constraints, or the fixed ones too."""
+        if not jointly:
+            return self.outcomes(self.posterior.sample(X), X)
+        joined = torch.cat([self.posterior.X.to(X).expand(len(X), -1, -1), X], 1)
+        return self.outcomes(self.posterior.sample_jointly(X), joined)

@@ -1,0 +1,63 @@
+"""Compiling kernels, and caching them on disk."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, get_args
+
+import numba
+import numpy as np
+from llvmlite import binding
+
+# A kernel is compiled for the types that its arguments are annotated with. Arrays are C-contiguous.
+Array1 = Annotated[np.ndarray, numba.float64[::1]]
+Array2 = Annotated[np.ndarray, numba.float64[:, ::1]]
+Array3 = Annotated[np.ndarray, numba.float64[:, :, ::1]]
+Array4 = Annotated[np.ndarray, numba.float64[:, :, :, ::1]]
+Codes3 = Annotated[np.ndarray, numba.int16[:, :, ::1]]
+_SCALARS = {int: numba.intp, float: numba.float64, bool: numba.boolean}
+
+# For the parts of a kernel. They allocate nothing, so they need no reference counting.
+_PART = {"forceinline": True, "error_model": "numpy", "no_cpython_wrapper": True, "_nrt": False}
+inline = numba.njit(**_PART)
+fused_multiply_add = numba.njit(fastmath={"contract"}, **_PART)  # may fuse them, but not reorder
+reordering = numba.njit(fastmath={"contract", "reassoc"}, **_PART)  # for sums that vectorize
+
+
+@functools.cache
+def _fingerprint(module: str) -> str:
+    """Hash the processor, and the source of a module and of all that it imports from r2bo."""
+    root, names = Path(__file__).parents[2], [module]
+    digest = hashlib.sha256(binding.get_host_cpu_features().flatten().encode())
+    for name in names:
+        path = root.joinpath(*name.split("."))
+        source = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_bytes()
+        digest.update(source)
+        found = re.findall(r"^from (r2bo\.[\w.]+) import", source.decode(), re.MULTILINE)
+        names += [other for other in dict.fromkeys(found) if other not in names]
+    return digest.hexdigest()[:12]
+
+
+def kernel(*constants: int, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile without the GIL, and cache on disk where a folder is writable.
+
+    Numba watches only a kernel's own file, and lets the closures and signatures of one function
+    share an index that concurrent processes can mix up. So each kernel has one signature, and a
+    name that holds the `constants` it closes over and the hash of its sources. Kernel modules must
+    import by `from r2bo.<module> import <name>` for that hash to follow.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        kinds = [kind for name, kind in function.__annotations__.items() if name != "return"]
+        signature = tuple(_SCALARS.get(kind) or get_args(kind)[1] for kind in kinds)
+        settings = {"nogil": True, "error_model": "numpy", **options}
+        try:
+            parts = function.__name__, *map(int, constants), _fingerprint(function.__module__)
+            function.__qualname__ = "_".join(map(str, parts))
+            return numba.njit([signature], cache=True, **settings)(function)
+        except (OSError, RuntimeError):  # no source to read, or no folder to write to
+            return numba.njit([signature], **settings)(function)
+
+    return decorate

@@ -1,0 +1,232 @@
+"""A vector of doubles for Numba, lowered by LLVM to the widest registers that the CPU has.
+
+The automatic vectorizer cannot keep a minimum over a run-time number of objectives in registers,
+or skip a whole vector. Indices here are flat, into C-contiguous arrays, and unchecked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDEX = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"r2bo.float64x{LANES}")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    return builder.gep(array.data, [args[1]])
+
+
+def _broadcast(builder: Any, value: Any, kind: Any = _VECTOR) -> Any:
+    first = builder.insert_element(kind(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, kind.count)(None))
+
+
+def _llvm(builder: Any, name: str, *args: Any) -> Any:
+    signature = ir.FunctionType(_VECTOR, [_VECTOR] * len(args))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f64")
+    return builder.call(function, args)
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Read `LANES` consecutive entries."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+
+    return _vector(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write `LANES` consecutive entries."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args)
+        builder.store(args[2], builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+
+    return types.void(array, types.intp, _vector), emit
+
+
+@intrinsic
+def load_one(_: Any, array: Any, index: Any) -> Any:
+    """Read one entry into every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _broadcast(builder, builder.load(_address(context, builder, signature, args)))
+
+    return _vector(array, types.intp), emit
+
+
+@intrinsic
+def gather(_: Any, array: Any, start: Any, indices: Any, at: Any, stride: Any) -> Any:
+    """Read the entries that lie `stride * indices[at : at + LANES]` past `start`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = _address(context, builder, signature, args)
+        steps = context.make_array(signature.args[2])(context, builder, args[2]).data
+        result = _VECTOR(ir.Undefined)
+        for lane in range(LANES):
+            step = builder.load(builder.gep(steps, [builder.add(args[3], args[3].type(lane))]))
+            entry = builder.load(builder.gep(first, [builder.mul(step, args[4])]))
+            result = builder.insert_element(result, entry, _INDEX(lane))
+        return result
+
+    return _vector(array, types.intp, indices, types.intp, types.intp), emit
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """Put a number in every lane."""
+    return _vector(types.float64), lambda c, builder, s, args: _broadcast(builder, args[0])
+
+
+@intrinsic
+def where_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Choose `then` in the lanes where a > b."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[2], args[3])
+
+    return _vector(_vector, _vector, _vector, _vector), emit
+
+
+@intrinsic
+def greater_bits(_: Any, a: Any, b: Any) -> Any:
+    """Return an integer with a bit set for each lane where a > b."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(LANES))
+        return builder.zext(bits, context.get_value_type(types.intp))
+
+    return types.intp(_vector, _vector), emit
+
+
+@intrinsic
+def exceeding_bits(_: Any, codes: Any, array: Any, index: Any, stride: Any, count: Any) -> Any:
+    """Return 64 bits, set where `codes[m] > array[index + m * stride + bit]` for all m < count.
+
+    Both arrays hold 16-bit integers, so one instruction compares four times as many as of doubles.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        own, other = (
+            context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 1)
+        )
+        words = ir.VectorType(ir.IntType(16), 64)
+        result = cgutils.alloca_once_value(builder, words([-1] * 64))
+        with cgutils.for_range(builder, args[4]) as loop:
+            at = builder.gep(other, [builder.add(args[2], builder.mul(loop.index, args[3]))])
+            row = builder.load(builder.bitcast(at, words.as_pointer()), align=2)
+            code = _broadcast(builder, builder.load(builder.gep(own, [loop.index])), words)
+            above = builder.sext(builder.icmp_signed(">", code, row), words)
+            builder.store(builder.and_(builder.load(result), above), result)
+        return builder.bitcast(
+            builder.icmp_signed("<", builder.load(result), words(None)), ir.IntType(64)
+        )
+
+    return types.uint64(codes, array, types.intp, types.intp, types.intp), emit
+
+
+@intrinsic
+def count_bits(_: Any, word: Any) -> Any:
+    return types.intp(types.uint64), lambda c, builder, s, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def total(_: Any, a: Any) -> Any:
+    """Add up the lanes, pairwise."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, size = args[0], LANES
+        while size > 1:
+            size //= 2
+            low, high = (
+                builder.shuffle_vector(
+                    value, value, ir.VectorType(_INDEX, size)(list(range(start, start + size)))
+                )
+                for start in (0, size)
+            )
+            value = builder.fadd(low, high)
+        return builder.extract_element(value, _INDEX(0))
+
+    return types.float64(_vector), emit
+
+
+@intrinsic
+def sqrt(_: Any, a: Any) -> Any:
+    return _vector(_vector), lambda c, builder, s, args: _llvm(builder, "sqrt", *args)
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a b + c, in one instruction where the CPU has it."""
+    signature = _vector(_vector, _vector, _vector)
+    return signature, lambda _, builder, s, args: _llvm(builder, "fmuladd", *args)
+
+
+@intrinsic
+def rough_root(_: Any, a: Any, count: Any) -> Any:
+    """Take `count` square roots in single precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        singles = ir.VectorType(ir.FloatType(), LANES)
+        name = f"llvm.sqrt.v{LANES}f32"
+        root = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(singles, [singles]), name
+        )
+        value = cgutils.alloca_once_value(builder, builder.fptrunc(args[0], singles))
+        with cgutils.for_range(builder, args[1]):
+            builder.store(builder.call(root, [builder.load(value)]), value)
+        return builder.fpext(builder.load(value), _VECTOR)
+
+    return _vector(_vector, types.intp), emit
+
+
+def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def operation(_: Any, a: Any, b: Any) -> Any:
+        return _vector(_vector, _vector), lambda c, builder, s, args: emit(builder, *args)
+
+    return operation
+
+
+def _operator(symbol: Callable[..., Any], emit: Callable[[Any, Any, Any], Any]) -> None:
+    operation = _binary(emit)
+
+    def select(a, b):  # type: ignore[no-untyped-def] # noqa: ANN001, ANN202
+        # Numba wants the same signature here as on the lambda, annotations included.
+        return (lambda a, b: operation(a, b)) if a == _vector and b == _vector else None
+
+    overload(symbol)(select)
+
+
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+power = _binary(lambda builder, a, b: _llvm(builder, "pow", a, b))
+_operator(operator.add, lambda builder, a, b: builder.fadd(a, b))
+_operator(operator.sub, lambda builder, a, b: builder.fsub(a, b))
+_operator(operator.mul, lambda builder, a, b: builder.fmul(a, b))
+_operator(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))

@@ -1,0 +1,38 @@
+"""What both forms of the envelope are asked to add up."""
+
+from typing import NamedTuple
+
+
+def count_squarings(M: int) -> int:
+    """Return the log2 of the soft minimum's order, which grows with M as ties get commoner.
+
+    An order of 6M or more keeps the bias of the mean gain below 1%.
+    """
+    return max(5, (6 * M - 1).bit_length())
+
+
+class Sums(NamedTuple):
+    """The mean gain over samples and parameters, and the fat tail.
+
+    Attributes:
+        samples: H, or zero to leave out the gain.
+        soft: Whether a minimum over the objectives is a soft one.
+        tail_samples: How many of the samples the tail is averaged over, or zero for no tail.
+        tail_count: Over how many parameters in each. Each sample goes on where the last stopped.
+        height: The tail's value on the envelope.
+        width: The distance from the envelope at which it has halved.
+        negligible_beside: The tail may be left out beside a gain this large.
+    """
+
+    samples: int
+    soft: bool = False
+    tail_samples: int = 0
+    tail_count: int = 1
+    height: float = 0.0
+    width: float = 1.0
+    negligible_beside: float = 0.0
+
+    @property
+    def least(self) -> float:
+        """What the sums start from, so that one with a tail has a finite log."""
+        return 1e-300 if self.tail_samples else 0.0

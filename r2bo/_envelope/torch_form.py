@@ -1,0 +1,176 @@
+"""The improvement in plain torch: a few operations on large chunks, differentiated by hand.
+
+This serves any device and any scalarization. It never reads a value back to the host.
+"""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from r2bo._envelope.sums import Sums, count_squarings
+from r2bo._form import VOLUME
+from r2bo._utilities import Draw
+
+# Entries of the largest intermediate: cache-sized on a CPU, and enough to fill a GPU.
+_CHUNK = {"cpu": 2**20}
+_DEVICE_CHUNK = 2**25
+
+
+class TorchForm:
+    """The envelope with `H x J` levels of a scalarization."""
+
+    def __init__(self, draw: Draw, levels: Tensor) -> None:
+        self._draw, self._levels = draw, levels
+
+    def raised(self, Y: Tensor, feasible: Tensor) -> Tensor:
+        """Return the levels, raised to those of the `H x n` feasible of `H x n x M` points."""
+        (H, n, M), levels = Y.shape, self._levels.clone()
+        for samples, points in _chunks(H, n, levels.shape[-1] * M, Y.device):
+            new = self._draw.for_samples(samples).level(Y[samples, points])
+            new = new.masked_fill(~feasible[samples, points].unsqueeze(-1), -torch.inf)
+            levels[samples] = torch.maximum(levels[samples], new.amax(1))
+        return levels
+
+    def improvement(
+        self, Y: Tensor, weights: Tensor | None, sums: Sums, differentiate: bool
+    ) -> tuple[Tensor, ...]:
+        """Return the `b` sums for `H x b x q x M` points with `H x b x q` feasibility weights.
+
+        The gradients in the points and in the weights follow, and are filled in if asked for.
+        """
+        (H, b, q, M), J = Y.shape, self._levels.shape[-1]
+        value = Y.new_full((b,), sums.least)
+        grad_Y, grad_weights = torch.zeros_like(Y), torch.zeros_like(Y[..., 0])
+        for count, is_tail in ((sums.samples, False), (sums.tail_samples, True)):
+            for samples, items in _chunks(count, b, q * M * J, Y.device):
+                draw, bar = self._draw.for_samples(samples), self._levels[samples, None]
+                share = None if weights is None else weights[samples, items]
+                used = _used_by_tail(samples, sums.tail_count, bar) if is_tail else None
+                totals, gradient = _chunk(
+                    draw, Y[samples, items], share, bar, sums, used, differentiate
+                )
+                factor = sums.height / (count * sums.tail_count) if is_tail else 1 / (H * J)
+                value[items] += factor * (totals if share is None else totals * share).sum((0, 2))
+                if gradient is not None:
+                    grad_Y[samples, items].add_(gradient, alpha=factor)
+                    grad_weights[samples, items].add_(totals, alpha=factor)
+        return value, grad_Y, grad_weights
+
+
+def _chunks(H: int, count: int, size: int, device: torch.device) -> Iterator[tuple[slice, slice]]:
+    """Cover H samples by `count` items, of `size` entries each."""
+    budget = max(1, _CHUNK.get(device.type, _DEVICE_CHUNK) // size)
+    items = max(1, min(count, budget))
+    samples = max(1, budget // items)
+    for h in range(0, H, samples):
+        for c in range(0, count, items):
+            yield slice(h, min(h + samples, H)), slice(c, c + items)
+
+
+def _chunk(
+    draw: Draw,
+    Y: Tensor,
+    weights: Tensor | None,
+    bar: Tensor,
+    sums: Sums,
+    used: Tensor | None,
+    differentiate: bool,
+) -> tuple[Tensor, Tensor | None]:
+    """Return each point's `h x b x q` sum over the parameters, and the weighted sums' gradient.
+
+    It is that of the gain, or given which parameters are `used` by it, of the tail.
+    """
+    excess, pull_back = _excess(draw, Y.flatten(1, 2), bar, differentiate)
+    if used is not None:
+        terms, factor, slopes = _tail(excess, sums.width, used)
+    else:
+        terms, factor, slopes = _gain(draw, excess, bar, sums.soft, differentiate)
+    terms, factor = terms.view(*Y.shape[:3], -1), factor.view(*Y.shape[:3], -1)
+    if used is None and Y.shape[2] > 1:  # only the best of the q points counts
+        best = (terms if weights is None else terms * weights.unsqueeze(-1)).max(2, True).indices
+        kept = torch.zeros_like(terms).scatter_(2, best, 1.0)
+        terms, factor = terms * kept, factor * kept
+    if not differentiate:
+        return terms.sum(-1), None
+    gradient = pull_back(slopes.mul_(factor.flatten(1, 2).unsqueeze(-2))).view(Y.shape)
+    return terms.sum(-1), gradient if weights is None else gradient * weights.unsqueeze(-1)
+
+
+def _excess(
+    draw: Draw, Y: Tensor, bar: Tensor, differentiate: bool
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Return how far `h x n x M` points lie above the bar, and the map back of gradients.
+
+    The result is `h x n x K x J`: one for each term of a minimum, or else K = 1 for the level.
+    """
+    form = draw.form
+    if form is not None and form.is_minimum:
+
+        def pull_back(slopes: Tensor) -> Tensor:
+            if form.gamma:
+                slopes = slopes + form.gamma * slopes.sum(-2, keepdim=True)
+            return slopes.mul_(form.weights).sum(-1) / draw.scale
+
+        return form.terms(draw.normalize(Y)).sub_(bar.unsqueeze(-2)), pull_back
+    with torch.set_grad_enabled(differentiate):
+        Y = Y.detach().requires_grad_(differentiate)
+        level = draw.level(Y).unsqueeze(-2)
+    return level.detach() - bar.unsqueeze(-2), lambda out: torch.autograd.grad(level, Y, out)[0]
+
+
+def _gain(
+    draw: Draw, excess: Tensor, bar: Tensor, soft: bool, differentiate: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return max(0, s_j(y) - S_j(baseline)), and two factors of its slope in the excesses.
+
+    Each sampled parameter has ridges where objectives tie, which the exact utility lacks and which
+    stall L-BFGS. So the least excess may be replaced by (sum_m excess_m^-p)^(-1/p).
+    """
+    lowest = excess.amin(-2).clamp_min_(0)
+    ratios = torch.div(lowest.unsqueeze(-2), excess.clamp_min_(1e-300), out=excess)
+    if soft and excess.shape[-2] > 1:
+        squarings = count_squarings(excess.shape[-2])
+        if squarings > 5:  # a share below 1e-30 is dropped, since numbers near underflow are slow
+            torch.threshold_(ratios, 1e-30 ** (0.5**squarings), 0.0)
+        shares = ratios.square() if differentiate else ratios.mul_(ratios)
+        for _ in range(squarings - 1):
+            shares.mul_(shares)
+        total = shares.sum(-2).clamp_min_(1)
+        root = total.log().mul_(-(0.5**squarings)).exp_()
+        reached, factor = torch.addcmul(bar, lowest, root), root
+    else:
+        shares = ratios.floor()
+        reached, total, factor = bar + lowest, shares.sum(-2).clamp_min_(1), torch.ones_like(lowest)
+    (score, slope), base = _score(draw, reached), _score(draw, bar)[0]
+    if differentiate:
+        factor, shares = factor.mul_(slope).div_(total), shares.mul_(ratios)
+    return score.sub_(base), factor, shares
+
+
+def _score(draw: Draw, level: Tensor) -> tuple[Tensor, Tensor | float]:
+    """Return the scores of levels at or above the envelope, and their derivatives."""
+    form = draw.form
+    if form is not None and form.reduction == VOLUME and len(draw.scale) > 1:
+        lower = level  # repeated squaring is far faster than `pow`
+        for bit in bin(len(draw.scale) - 1)[3:]:
+            lower = lower * lower * level if bit == "1" else lower * lower
+        return lower * level, lower * len(draw.scale)
+    if form is None or form.q == 1:
+        return level, 1.0
+    lower = (-level).clamp_min(0).pow(form.q - 1)
+    return lower * level, lower * form.q
+
+
+def _tail(excess: Tensor, width: float, used: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_gain`, for 1 / (1 + (distance to the envelope / width)^2)."""
+    gaps = excess.div_(-width).clamp_(0, 1e100)
+    terms = gaps.square().sum(-2).add_(1).reciprocal_().mul_(used)
+    return terms, terms.square().mul_(2 / width), gaps
+
+
+def _used_by_tail(samples: slice, count: int, bar: Tensor) -> Tensor:
+    """Return the `h x 1 x J` mask of the parameters that `Sums` gives to these samples."""
+    J = bar.shape[-1]
+    first = count * torch.arange(samples.start, samples.stop, device=bar.device).view(-1, 1, 1)
+    return (torch.arange(J, device=bar.device) - first) % J < count

@@ -1,0 +1,69 @@
+"""Reading points and results as users hold them: arrays, lists, and tables with named columns."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+Names = list[str] | None
+
+
+def labels_of(table: Any) -> Names:
+    """Return the column labels of a DataFrame, or of a Series that is one of its rows."""
+    labels = getattr(table, "columns", getattr(table, "index", None))
+    return None if labels is None or callable(labels) else [str(label) for label in labels]
+
+
+def in_known_order(name: str, table: Any, values: Tensor, known: Names) -> tuple[Tensor, Names]:
+    """Match a table's columns by name to those told before. Also return the names to remember."""
+    rows = table if isinstance(table, list | tuple) else []
+    if any(labels_of(row) for row in rows):
+        values = values.clone()
+        for index, row in enumerate(rows):
+            values[index], known = in_known_order(name, row, values[index], known)
+        return values, known
+    labels, unnamed = labels_of(table), [str(index) for index in range(values.shape[-1])]
+    if labels is None or known in (None, labels):
+        return values, labels or known
+    if known is not None and sorted(labels) == sorted(known) and len(set(known)) == len(known):
+        return values[..., [labels.index(label) for label in known]], known
+    if unnamed in (labels, known):  # pandas' default labels name nothing
+        return values, known if labels == unnamed else labels
+    raise ValueError(
+        f"{name} must have the columns told before, {known}, got {labels}. Rename them, or pass "
+        "an array in that order."
+    )
+
+
+def check_rows_align(X: Any, Y: Any) -> None:
+    if not all(hasattr(table, "columns") and hasattr(table, "index") for table in (X, Y)):
+        return
+    first, second = list(X.index), list(Y.index)
+    if first != second and set(first) == set(second):
+        raise ValueError(
+            f"Y must have its rows in the order of X, whose index is {first}, got {second}. Pass "
+            "Y.loc[X.index] to match them by index, or Y.to_numpy() to match them by position."
+        )
+
+
+def may_be_columns(table: Any, values: Tensor) -> bool:
+    """Whether it is a square sequence of arrays, which could be one for each row or column."""
+    is_arrays = isinstance(table, list | tuple) and all(
+        isinstance(item, Tensor | np.ndarray) or hasattr(item, "to_numpy") for item in table
+    )
+    return is_arrays and values.ndim == 2 and values.shape[0] == values.shape[1] > 1
+
+
+class _Labelled(np.ndarray):
+    columns: Names
+
+
+def like(table: Any, values: Tensor) -> Any:
+    """Return `k x columns` values with the column labels of the table that they were read from."""
+    if isinstance(table, list | tuple) and any(labels_of(row) for row in table):
+        return [like(row, own) for row, own in zip(table, values, strict=True)]
+    if labels_of(table) is None:
+        return values
+    result = values.cpu().numpy().view(_Labelled)
+    result.columns = labels_of(table)
+    return result

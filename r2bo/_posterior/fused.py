@@ -1,0 +1,72 @@
+"""The calls to the compiled posterior. NumPy in, NumPy out."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from r2bo._compiled.matmul import pack
+from r2bo._posterior.exact import ExactGP
+from r2bo._posterior.kernel import backward, forward
+from r2bo._posterior.priors import StationaryPrior
+
+Array = np.ndarray
+
+
+class FusedSampler:
+    """Samples stationary GPs side by side, given the `H x q x outputs` draws of each.
+
+    Attributes:
+        work: The cost of one point, counted in samples.
+    """
+
+    def __init__(self, gps: Sequence[ExactGP], draws: Sequence[Tensor]) -> None:
+        self._groups, column = [], 0
+        # Neighbours of the same shape go to the kernel in one call.
+        for (_, rank, members, _), run in itertools.groupby(zip(gps, draws, strict=True), _kind):
+            own = list(run)
+            *arrays, matrix = map(
+                np.concatenate, zip(*(_arrays(*pair) for pair in own), strict=True)
+            )
+            shared = *map(np.ascontiguousarray, arrays), rank, members, column
+            self._groups.append([(*shared, *pack(matrix, flip)) for flip in (False, True)])
+            column += sum(gp.outputs for gp, _ in own)
+        self._shape = len(draws[0]), column
+        self.work = len(draws[0]) * column + sum(gp.matrix.numel() for gp in gps) // 400
+
+    def sample(self, X: Array, keep: bool) -> tuple[Array, Callable[[Array], Array]]:
+        """Return `H x b x q x outputs` samples at `b x q x D` points, and a map back of gradients.
+
+        That map may be called only if `keep` is set.
+        """
+        X, (H, outputs) = np.array(X, dtype=np.float64, order="C"), self._shape
+        out = np.empty((H, *X.shape[:2], outputs))
+        saved = [forward(*group, X, out, keep) for group, _ in self._groups]
+
+        def pull_back(grad_out: Array) -> Array:
+            grad_out, grad_X = np.ascontiguousarray(grad_out), np.zeros(X.shape)
+            for (_, group), kept in zip(self._groups, saved, strict=True):
+                backward(*group, X, *kept, grad_out, grad_X)
+            return grad_X
+
+        return out, pull_back
+
+
+def _kind(pair: tuple[ExactGP, Tensor]) -> tuple[torch.Size, int, int, int]:
+    gp = pair[0]
+    return gp.matrix.shape[1:], gp.rank, gp.members, id(gp) if gp.members > 1 else 0
+
+
+def _arrays(gp: ExactGP, normals: Tensor) -> list[Array]:
+    prior, z, matrix = gp.prior, gp.by_gp(normals), gp.matrix
+    assert isinstance(prior, StationaryPrior)
+    if matrix.shape[-1] < gp.rank + z.shape[-1]:  # one mean shift for all samples
+        matrix = torch.cat([matrix, matrix[..., -1:].expand(-1, -1, -1, z.shape[-1] - 1)], -1)
+    frame, nu = (
+        torch.cat([prior.center, 1 / prior.lengthscale], 1),
+        z.new_full(z.shape[:1], prior.nu),
+    )
+    tensors = frame, gp.points.mT, prior.constant[:, 0], prior.tasks, z, nu, matrix.flatten(2)
+    return [tensor.numpy() for tensor in tensors]

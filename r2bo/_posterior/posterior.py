@@ -1,0 +1,189 @@
+"""A model as independent parts side by side, each sampled in its own best way."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
+
+import torch
+from botorch.models.deterministic import DeterministicModel
+from torch import Tensor
+
+from r2bo._autograd import needs_gradient, with_pull_back
+from r2bo._posterior.exact import ExactGP
+from r2bo._posterior.general import GeneralPart
+from r2bo._posterior.layouts import NotExact
+from r2bo._posterior.normals import Normals
+from r2bo._posterior.priors import StationaryPrior
+from r2bo._posterior.reading import independent_parts, read_exact_gp
+from r2bo._posterior.verify import verify
+
+if TYPE_CHECKING:
+    from r2bo._posterior.fused import FusedSampler
+
+Part: TypeAlias = ExactGP | DeterministicModel | GeneralPart
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior:
+    """Samples at candidates, given the samples at the fixed points. Equal draws give equal samples.
+
+    A one-to-many input transform gives several rows of samples for each point.
+
+    Attributes:
+        columns: Where each part's draws start.
+        X: The `k x D` fixed points.
+        samples: Their `H x rows x outputs` samples.
+        fusable: Whether to use the compiled kernel where it applies.
+    """
+
+    IN_USER_PRECISION = ("X",)
+
+    parts: tuple[Part, ...]
+    columns: tuple[int, ...]
+    normals: Normals
+    X: Tensor
+    samples: Tensor
+    fusable: bool
+
+    @classmethod
+    def read(cls, model: Any, X: Tensor, normals: Normals, fused: bool = True) -> Self:
+        """Read a model whose baseline is `n x D`. No point is fixed yet."""
+        models = independent_parts(model, len(X))
+        columns = tuple(itertools.accumulate((one.num_outputs for one in models), initial=0))
+        parts = tuple(_read_part(one, X) for one in models)
+        return cls(parts, columns, normals, X[:0], normals.table[:, :0], fused)
+
+    @property
+    def general_parts(self) -> list[GeneralPart]:
+        return [part for part in self.parts if isinstance(part, GeneralPart)]
+
+    @functools.cached_property
+    def is_cached(self) -> bool:
+        """False if a part cannot repeat its samples at the fixed points. Use `sample_jointly`."""
+        return all(part.is_cached for part in self.general_parts)
+
+    @functools.cached_property
+    def is_fused(self) -> bool:
+        """Whether `sampler` serves all outputs."""
+        return all(self._kind((part, None)) == (True, None) for part in self.parts)
+
+    def _kind(self, pair: tuple[Any, Any]) -> tuple[bool, Any]:
+        """Return whether a part is sampled by the compiled kernel, and its outcome transform."""
+        if not isinstance(pair[0], ExactGP):
+            return False, None
+        stationary = isinstance(pair[0].prior, StationaryPrior)
+        return stationary and self.fusable and self.X.is_cpu, pair[0].untransform
+
+    def entries(self, q: int) -> int:
+        """Return the size of the largest intermediate for one batch of q points."""
+        H, _, outputs = self.normals.table.shape
+        sizes = [part.entries(q) for part in self.parts if isinstance(part, ExactGP)]
+        sizes += [part.entries(len(self.X) + q) for part in self.general_parts]
+        return max([H * q * outputs, *sizes])
+
+    def with_normals(self, normals: Normals) -> Self:
+        """Return the posterior with other draws for all further points."""
+        return dataclasses.replace(self, normals=normals)
+
+    def _with_draws(self, count: int) -> Iterator[tuple[Any, Any]]:
+        """Yield each exact GP with its draws for the next points, and others with their source."""
+        draws = self.normals.take(len(self.X), count)
+        for part, start in zip(self.parts, self.columns[:-1], strict=True):
+            if isinstance(part, ExactGP):
+                yield part, draws[..., start : start + part.outputs]
+            else:
+                yield part, (self.normals, start)
+
+    def conditioned(self, X: Tensor) -> tuple[Self, Tensor]:
+        """Fix `p x D` more points. Return the new posterior and their `H x p x outputs` samples."""
+        parts, pieces = [], []
+        for part, draws in self._with_draws(len(X)):
+            if isinstance(part, DeterministicModel):
+                new = self._sample(part, draws, X[None])[:, 0]
+            elif isinstance(part, GeneralPart):
+                part, new = part.conditioned(self.X, X, *draws)
+            else:
+                part, new = part.conditioned(X.double(), draws)
+                new = part.untransform(new) if part.untransform else new
+            parts.append(part)
+            pieces.append(new)
+        new = torch.cat(pieces, -1)
+        samples = torch.cat([self.samples, new], 1) if len(self.X) else new
+        fields: dict[str, Any] = {
+            "parts": tuple(parts),
+            "X": torch.cat([self.X, X]),
+            "samples": samples,
+        }
+        return dataclasses.replace(self, **fields), new
+
+    def sample(self, X: Tensor) -> Tensor:
+        """Return `H x b x q x outputs` samples at `b x q x D` points, given the fixed ones."""
+        pieces = [self._sample(part, draws, X) for part, draws in self._plan(X.shape[1])]
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+
+    def sample_jointly(self, X: Tensor) -> Tensor:
+        """Return samples at the fixed points followed by `X`."""
+        pieces: list[Tensor] = []
+        for part, draws in self._plan(X.shape[1]):
+            if isinstance(part, GeneralPart):
+                pieces.append(part.sample(self.X, X, draws[0], draws[1], jointly=True))
+            else:
+                new, start = self._sample(part, draws, X), sum(one.shape[-1] for one in pieces)
+                old = self.samples[:, None, :, start : start + new.shape[-1]]
+                pieces.append(torch.cat([old.expand(-1, len(X), -1, -1), new], 2))
+        return torch.cat(pieces, -1)
+
+    def _sample(self, part: Part, draws: Any, X: Tensor) -> Tensor:
+        if isinstance(part, GeneralPart):
+            return part.sample(self.X, X, *draws)
+        if not isinstance(part, ExactGP):
+            values = part.posterior(X.to(self.X.dtype)).values.squeeze(-3).double()
+            return values.expand(len(self.normals.table), -1, -1, -1)
+        X = X.double()
+        samples = part.sample(X, draws) if isinstance(draws, Tensor) else _fused(draws, X)
+        return part.untransform(samples) if part.untransform else samples
+
+    def sampler(self, q: int) -> "FusedSampler":
+        """Return the compiled sampler of a posterior that `is_fused`."""
+        return self._plan(q)[0][1]
+
+    @functools.cached_property
+    def _plans(self) -> dict[int, list[tuple[Any, Any]]]:
+        return {}
+
+    def _plan(self, q: int) -> list[tuple[Any, Any]]:
+        """As `_with_draws`, with a sampler in place of the draws of compiled parts.
+
+        Neighbours without outcome transforms share one.
+        """
+        if q not in self._plans:
+            plan: list[tuple[Any, Any]] = []
+            for (compiled, _), run in itertools.groupby(self._with_draws(q), self._kind):
+                parts, draws = zip(*run, strict=True)
+                if compiled:
+                    from r2bo._posterior.fused import FusedSampler
+
+                    parts, draws = parts[:1], (FusedSampler(parts, draws),)
+                plan += zip(parts, draws, strict=True)
+            self._plans[q] = plan
+        return self._plans[q]
+
+
+def _read_part(model: Any, X: Tensor) -> Part:
+    if isinstance(model, DeterministicModel):
+        return model
+    try:
+        return verify(read_exact_gp(model, X.shape[-1]), model, X)
+    except NotExact as reason:
+        return GeneralPart(model, f"{type(model).__name__}: {reason}")
+
+
+def _fused(sampler: "FusedSampler", X: Tensor) -> Tensor:
+    keep = needs_gradient(X)
+    samples, pull_back = sampler.sample(X.detach().numpy(), keep)
+    result = torch.from_numpy(samples)
+    if not keep:
+        return result
+    return with_pull_back(result, [X], lambda out: [torch.from_numpy(pull_back(out.numpy()))])

@@ -1,0 +1,61 @@
+"""The kernels' disk cache, and their building blocks."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import r2bo
+from r2bo._envelope import kernel
+from r2bo._posterior import priors
+from r2bo._strategy.kernel import covariances
+
+PACK = """
+import sys, types
+package = sys.modules["r2bo"] = types.ModuleType("r2bo")  # spares importing torch
+package.__path__ = ["r2bo"]
+import numpy
+from r2bo._compiled import matmul
+matmul.pack(numpy.ones((1, 2, 3)), False)
+print(sum(matmul._pack.stats.cache_hits.values()))
+"""
+
+
+def test_a_change_to_any_source_of_a_kernel_recompiles_it(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(r2bo.__file__).parent, tmp_path / "r2bo", ignore=ignored)
+
+    def is_cached():
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return int(
+            subprocess.check_output([sys.executable, "-c", PACK], cwd=tmp_path, env=environment)
+        )
+
+    assert [is_cached(), is_cached()] == [0, 1]
+    source = tmp_path / "r2bo" / "_compiled" / "simd.py"
+    source.write_text(source.read_text().replace("LANES = 8", "LANES = 4"))
+    assert not is_cached()
+
+
+def test_each_kernel_has_one_signature_and_a_cache_index_of_its_own():
+    kernels = [kernel.improver(kind, False, False, True, 2, 5) for kind in (0, 1)]
+    kernels += [kernel.raiser(kind, False, False, True) for kind in (0, 1)]
+    assert len({one._cache._cache_file._index_path for one in kernels}) == 4
+    assert all(len(one.signatures) == 1 and not one._can_compile for one in kernels)
+
+
+@pytest.mark.parametrize("nu", priors.SMOOTHNESS)
+def test_the_compiled_correlation_and_its_slope_match_torch(nu):
+    places = np.append(0, np.geomspace(1e-4, 30, 300))
+    squares = torch.tensor(places[1:] ** 2, requires_grad=True)
+    expected = priors.correlation(nu, squares)
+    _, values, slopes = covariances(places[None], nu, 1.0, 0.0)
+    np.testing.assert_allclose(values[1:, 0], expected.detach(), rtol=1e-13)
+    np.testing.assert_allclose(
+        slopes[1:, 0], 2 * torch.autograd.grad(expected.sum(), squares)[0], rtol=1e-9
+    )
