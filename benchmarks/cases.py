@@ -35,6 +35,7 @@ class Case(NamedTuple):
     sequential: bool = False
     choices: int = 0
     fused: bool = True
+    slow: bool = False  # for the peer, or to fit: it gets fewer data sets and searches
 
 
 CASES = {
@@ -42,11 +43,11 @@ CASES = {
     "constraints": Case("two outcome constraints, with `objective=`", "constraints"),
     "log": Case("`Log` then `Standardize` on the outcomes", "log"),
     "list": Case("a `ModelList` of two GPs and a deterministic cost", "list"),
-    "kronecker": Case("`KroneckerMultiTaskGP`, 30 points", "kronecker", n=30),
-    "many": Case("20 objectives", M=20),
+    "kronecker": Case("`KroneckerMultiTaskGP`, 30 points", "kronecker", n=30, slow=True),
+    "many": Case("20 objectives", M=20, slow=True),
     "joint": Case("a joint batch of 4", q=4),
-    "sequential": Case("a sequential batch of 8", q=8, sequential=True),
-    "large": Case("500 points", n=500),
+    "sequential": Case("a sequential batch of 8", q=8, sequential=True, slow=True),
+    "large": Case("500 points", n=500, slow=True),
     "discrete": Case("`optimize_acqf_discrete` over 50,000 choices", choices=50_000),
     "torch": Case("the torch form, `fused=False`", fused=False),
 }

@@ -36,6 +36,10 @@ MATCHES = [
 ]
 BOUNDARY_RULES = "pessimistic mean+boundary penalty"
 BOUNDARY = [("offcentre_7_4", 45), ("offcentre_9_6", 45), ("car", 30), ("dtlz2_5_2", 40)]
+PAGES = {
+    "quality": ("The default loop", ["default", "boundary"]),
+    "peers": ("The same loop with only the class swapped", ["peers", "preferences"]),
+}
 Groups = dict[Any, dict[str, list[Run]]]
 
 
@@ -120,7 +124,7 @@ def draw(part: str, groups: Groups, results: dict[Run, Result], folder: Path) ->
         (ours, mine), (other, theirs) = list(finals.items())[:2]
         if part == "default":
             target = PUBLISHED[problem]
-            verdict = report.lead(mine, target[1])
+            verdict = report.lead(mine, target[1:])
             rows.append(
                 [
                     problem,
@@ -165,8 +169,9 @@ def draw(part: str, groups: Groups, results: dict[Run, Result], folder: Path) ->
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_options(parser, "quality")
+    parser.add_argument("--pages", nargs="+", choices=list(PAGES), default=list(PAGES))
     options = parser.parse_args(arguments)
-    parts = plan(options)
+    parts = {part: plan(options)[part] for page in options.pages for part in PAGES[page][1]}
     runs = [
         run
         for groups in parts.values()
@@ -191,7 +196,7 @@ def main(arguments: list[str] | None = None) -> None:
             ["problem", "paper's EUI", "paper's best", "r2bo.optimize", "lead", "seconds"],
         ),
         "peers": (
-            "The same loop with only the class swapped: hypervolume",
+            "The whole front: hypervolume",
             ["problem", "noise", *versus],
         ),
         "boundary": (
@@ -203,18 +208,19 @@ def main(arguments: list[str] | None = None) -> None:
             ["problem", "utility", *versus],
         ),
     }
-    sections = [
-        f"## {title}\n\n{report.table(header, draw(part, parts[part], results, options.out))}"
-        f"\n\n![{part}](quality_{part}.png)"
-        for part, (title, header) in headers.items()
-    ]
     note = (
         f"Mean ± standard deviation over {options.seeds} seeds, twice as many with noise, and "
         "six times as many on GMM. Bands are two standard deviations. Seconds are those of one "
-        "core, for a whole run. A lead is in standard errors of the differences between runs with "
-        "the same seed, and under two it is a tie. The paper's values are taken as exact."
+        "core, for a whole run. A lead is in standard errors, and under two it is a tie."
     )
-    report.write_page(options.out, "quality", "Quality", "cpu", note, *sections)
+    for page in options.pages:
+        title, sections = PAGES[page][0], [note]
+        for part in PAGES[page][1]:
+            heading, header = headers[part]
+            table = report.table(header, draw(part, parts[part], results, options.out))
+            sections += f"## {heading}", table, f"![{part}](quality_{part}.png)"
+        command = f"quality --pages {page}"
+        report.write_page(options.out, page, title, "cpu", *sections, command=command)
 
 
 if __name__ == "__main__":

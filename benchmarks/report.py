@@ -37,12 +37,14 @@ def table(header: list[str], rows: list[list[Any]]) -> str:
     )
 
 
-def write_page(folder: Path, name: str, title: str, device: str, *sections: str) -> None:
+def write_page(
+    folder: Path, name: str, title: str, device: str, *sections: str, command: str = ""
+) -> None:
     text = (
         "\n\n".join(
             [
                 f"# {title}",
-                f"Written by `python -m benchmarks.{name}` on {hardware(device)}.",
+                f"Written by `python -m benchmarks.{command or name}` on {hardware(device)}.",
                 *sections,
             ]
         )
@@ -65,9 +67,9 @@ def standard_error(values: Any) -> float:
 
 
 def lead(ours: Any, theirs: Any) -> str:
-    """Return the mean lead over paired seeds, in standard errors. Under two is a tie."""
-    gaps = np.subtract(ours, theirs)
-    z = gaps.mean() / (standard_error(gaps) or np.inf)
+    """Return the difference of two means, in standard errors. Under two is a tie."""
+    error = np.hypot(standard_error(ours), standard_error(theirs))
+    z = (np.mean(ours) - np.mean(theirs)) / (error or np.inf)
     return f"{'tie' if abs(z) < 2 else 'ahead' if z > 0 else 'behind'} ({z:+.1f})"
 
 

@@ -129,10 +129,18 @@ def _caps(options: argparse.Namespace) -> dict[str, float]:
     return {"seconds": options.seconds, "gigabytes": options.gigabytes}
 
 
+def _sizes(options: argparse.Namespace, slow: bool) -> tuple[int, int]:
+    """Return the numbers of data sets, and of searches on each."""
+    if slow:
+        return options.seeds, min(2, options.repeats)
+    return 2 * options.seeds - 1, options.repeats
+
+
 def case_sections(options: argparse.Namespace) -> list[str]:
     rows = []
     for name in options.cases:
-        work = name, options.seeds, options.repeats, options.device
+        sizes = _sizes(options, cases.CASES[name].slow)
+        work = name, *sizes, options.device
         results, _, failure = run_capped(cases.side_by_side, *work, **_caps(options))
         rows.append(
             [cases.CASES[name].label, *([failure] + [""] * 5 if failure else _cells(results))]
@@ -141,8 +149,11 @@ def case_sections(options: argparse.Namespace) -> list[str]:
     header = ["case", "r2bo, s", "peer, s", "times faster", "range", "r2bo's picks", "peer's picks"]
     return [
         "## By model and batch",
-        f"Beside qLogNParEGO. Times and ratios are medians over {options.seeds} data sets of the "
-        f"medians of {options.repeats} searches, and the range is that of the data sets' ratios. "
+        "Beside qLogNParEGO. Times and ratios are medians over data sets of the medians of several "
+        "searches: {} x {}, or {} x {} for the Kronecker model, 20 objectives, the sequential "
+        "batch and 500 points. The range is that of the data sets' ratios.".format(
+            *_sizes(options, False), *_sizes(options, True)
+        ),
         "Picks are scored by their expected hypervolume improvement, as a mean share of the best "
         "pick on the same data. In each row that is filled in, the torch form on "
         f"`{options.device}` first gave the values and gradients of the fused CPU form.",

@@ -165,7 +165,7 @@ def plot_progress(
     if best is not None:
         regret = _checks.number("best", best, low=-np.inf) - runs
         runs = np.log10(np.where(regret <= 0, np.nan, regret))
-    (line,) = ax.plot(positions, runs[0], label=label, **style)
+    (line,) = ax.plot(positions, positions * np.nan, label=label, **style)
     if best is None:
         _draw_mean(line, runs)
     else:  # all curves of these axes share the level that stands for zero
@@ -180,7 +180,7 @@ def plot_progress(
 def _draw_mean(line: Any, runs: np.ndarray) -> list[Any]:
     """Set a line to the mean of `seeds x n` values. Return the band drawn around it, if any."""
     line.set_ydata(mean := runs.mean(0))
-    line.axes.relim()
+    line.axes.update_datalim(line.get_xydata())
     line.axes.autoscale_view()
     if len(runs) == 1:
         return []

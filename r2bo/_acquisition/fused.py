@@ -30,6 +30,7 @@ class FusedValue(NamedTuple):
     envelope: "FusedForm"
     sums: Sums
     outcomes: tuple[Array, Array, bool] | None
+    log_unit: float
 
     def of_samples(self, samples: Array, differentiate: bool) -> Results:
         log = self.sums.tail_samples > 0
@@ -46,11 +47,12 @@ class FusedValue(NamedTuple):
         if differentiate and self.outcomes is not None:
             gradient = kernel.backward(gradient, grad_weights, shares, slopes, affine, eta)
         if not log:
-            return value, gradient, value
+            unit = math.exp(self.log_unit)
+            return value * unit, gradient * unit, value
         if differentiate:
             gradient /= value[:, None, None]
         stuck = (value <= samples.shape[2] * self.sums.height) | (top < math.log(0.5))
-        return np.log(value) + top, gradient, stuck
+        return np.log(value) + (top + self.log_unit), gradient, stuck
 
     def of_points(self, sampler: "FusedSampler", X: Array, differentiate: bool) -> Results:
         """The same for `b x q x D` points, with the gradient in those."""

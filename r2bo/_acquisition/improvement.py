@@ -164,29 +164,24 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         if len(flat) == 0:
             values = flat.sum((1, 2))
         elif len(flat) <= size:
-            values = self._evaluate(flat)
+            values = self._value(flat)
         else:
-            values = torch.cat([self._evaluate(part) for part in flat.split(size)])
+            values = torch.cat([self._value(part) for part in flat.split(size)])
         return (values.view(X.shape[:-2]) if X.ndim > 3 else values).to(X.dtype)
 
     def _entries(self, q: int) -> int:
         """Return the size of the largest intermediate for one batch of q points."""
         return q if self._state.is_direct else self._state.posterior.entries(q)
 
-    def _evaluate(self, X: Tensor) -> Tensor:
-        value, log_unit = self._value(X), self._state.envelope.draw.log_unit
-        if not log_unit:
-            return value
-        return value + log_unit if self._log else value * math.exp(log_unit)
-
     def _value(self, X: Tensor) -> Tensor:
-        """Return the value, or its log, in scores of normalized objectives."""
         value = self._state.improvement(X)
         if self._pending_gain <= 0:
             return value
         return self._plus(value, value.new_full((), math.log(self._pending_gain)))
 
     def _plus(self, value: Tensor, log_extra: Tensor) -> Tensor:
+        """Add a term that is given as the log of a score of normalized objectives."""
+        log_extra = log_extra + self._state.envelope.draw.log_unit
         return torch.logaddexp(value, log_extra) if self._log else value + log_extra.exp()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -59,7 +59,7 @@ class State:
         return plain and self.envelope.fused and self.posterior.is_fused
 
     def improvement(self, X: Tensor) -> Tensor:
-        """Return the `b` values of `b x q x D` points, in scores of normalized objectives.
+        """Return the `b` values of `b x q x D` points, or their logs.
 
         This is the paper's approximate EUI: the mean over samples f_h of
         U_J(f_h(fixed and X)) - U_J(f_h(fixed)).
@@ -83,7 +83,9 @@ class State:
             affine = np.eye(K + 1, K) if outcomes.affine is None else outcomes.affine.numpy()
             arguments = np.ascontiguousarray(affine), outcomes.eta.numpy(), outcomes.fat
         form: Any = self.envelope.form
-        return FusedValue(form, self.envelope.sums(self.log), arguments)
+        return FusedValue(
+            form, self.envelope.sums(self.log), arguments, self.envelope.draw.log_unit
+        )
 
     def _fused_value(self, X: Tensor) -> tuple[Tensor, Any]:
         """Return the values, and which batches improve in no sample."""
@@ -122,7 +124,8 @@ class State:
             value = (self.empty(Y, weights) - self.empty(*old)).clamp_min(0)
             value = value + self.envelope(*new, sums._replace(samples=0)) if self.log else value
         stuck = (value <= q * sums.height) | (top < math.log(0.5))
-        return value.log() + top if self.log else value, stuck
+        log_unit = self.envelope.draw.log_unit
+        return value.log() + (top + log_unit) if self.log else value * math.exp(log_unit), stuck
 
     def values(self, X: Tensor, jointly: bool = False) -> Tensor:
         """Return `H x b x q x (M + C)` objectives and constraints, or the fixed ones too."""

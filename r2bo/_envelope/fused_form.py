@@ -6,10 +6,12 @@ from torch import Tensor
 
 from r2bo._envelope import kernel
 from r2bo._envelope.sums import Sums, count_squarings
+from r2bo._threads import in_parallel
 from r2bo._utilities import Draw
 
 Array = np.ndarray
 _NO_WEIGHTS, _NO_GRADIENT = np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))
+_WORK_PER_THREAD = 2**23  # multiplications that repay the start of one
 
 
 class FusedForm:
@@ -58,8 +60,16 @@ class FusedForm:
     def improvement(
         self, Y: Tensor, weights: Tensor | None, sums: Sums, differentiate: bool
     ) -> tuple[Tensor, ...]:
-        shares = None if weights is None else weights.numpy()
-        return tuple(map(torch.from_numpy, self.on_arrays(Y.numpy(), shares, sums, differentiate)))
+        def evaluate(items: Array) -> tuple[Array, Array, Array]:
+            part = slice(items[0], items[-1] + 1)
+            shares = None if weights is None else weights[:, part].numpy()
+            return self.on_arrays(Y[:, part].numpy(), shares, sums, differentiate)
+
+        pieces = min(torch.get_num_threads(), Y.numel() * self._levels.shape[1] // _WORK_PER_THREAD)
+        items = np.array_split(np.arange(Y.shape[1]), max(1, min(Y.shape[1], pieces)))
+        value, *gradients = zip(*in_parallel(evaluate, items), strict=True)
+        results = np.concatenate(value), *(np.concatenate(parts, 1) for parts in gradients)
+        return tuple(map(torch.from_numpy, results))
 
     def on_arrays(
         self, Y: Array, weights: Array | None, sums: Sums, differentiate: bool

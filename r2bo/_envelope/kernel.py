@@ -25,7 +25,7 @@ from r2bo._compiled.simd import (
     total,
     where_greater,
 )
-from r2bo._envelope.levels import Constants, corner, gain, level, pull_back, tail
+from r2bo._envelope.levels import Constants, corner, gain, level, pull_back, score, tail
 from r2bo._form import MINIMUM
 
 Array = np.ndarray
@@ -70,6 +70,20 @@ def _refined(
         reached = level(form, table, at + j, table.shape[2], y)
         result |= np.uint64(greater_bits(reached, load(levels, row + j))) << np.uint64(j)
     return result
+
+
+@inline
+def _plain_gain(
+    form: Constants, table: Array, at: int, levels: Array, row: int, y: Array, masks: Array
+) -> float:
+    """Return the sum of the gains alone, which needs no packing."""
+    result = splat(0.0)
+    for j in range(0, SEGMENT, LANES):
+        if masks[j // 64] >> np.uint64(j % 64) & np.uint64(2**LANES - 1):
+            bar, reached = load(levels, row + j), level(form, table, at + j, table.shape[2], y)
+            rise = score(form, reached)[0] - score(form, bar)[0]
+            result = result + where_greater(reached, bar, rise, splat(0.0))
+    return total(result)
 
 
 @inline
@@ -143,32 +157,22 @@ def improver(
         (H, b, q, _), (sets, _, padded), M = Y.shape, table.shape, size or Y.shape[3]
         rows, segments = 2 * M if shifted else M, padded // SEGMENT
         gamma, p = constants[0] if augmented else 0.0, 2.0 if euclidean else constants[1]
-        form, J = (
-            Constants(reduction, shifted, gamma, p, constants[2], M, squarings),
-            int(constants[3]),
-        )
-        weighted, differentiate = weights.size > 0, grad_Y.size > 0
-        y, codes, own, shares = (
-            np.empty(M),
-            np.empty(M, np.int16),
-            np.empty(rows * LANES),
-            np.ones(q),
-        )
+        form = Constants(reduction, shifted, gamma, p, constants[2], M, squarings)
+        J, weighted, differentiate = int(constants[3]), weights.size > 0, grad_Y.size > 0
+        y, codes, own = np.empty(M), np.empty(M, np.int16), np.empty(rows * LANES)
+        # For each of the q points, the places of its parameters, and their gains and slopes
         places, ends = np.zeros(q * SEGMENT + LANES, np.intp), np.empty(q, np.intp)
-        gains, kept, slopes = (
-            np.empty(q * SEGMENT),
-            np.empty(q * SEGMENT),
-            np.empty(q * SEGMENT * M),
-        )
+        gains, slopes = np.empty(q * SEGMENT), np.empty(q * SEGMENT * M)
+        kept, shares = np.empty(q * SEGMENT), np.ones(q)
         best, lanes, zero = np.full(SEGMENT, -1.0), np.arange(0.0, LANES), splat(0.0)
         samples, soft, tail_samples, tail_count = sums[:4].astype(np.intp)
         height, width, negligible_beside = sums[4:]
         masks, pieces = np.empty(4, np.uint64), -(-tail_count // SEGMENT)
         for part in range(samples * segments + tail_samples * pieces):
             is_tail = part >= samples * segments
-            h, piece = (
-                divmod(part - samples * segments, pieces) if is_tail else divmod(part, segments)
-            )
+            h, piece = divmod(part, segments)
+            if is_tail:
+                h, piece = divmod(part - samples * segments, pieces)
             factor = height / (tail_samples * tail_count) if is_tail else 1 / (H * J)
             skipped = 0 if is_tail else piece * SEGMENT
             at, row = (h if sets > 1 else 0) * rows * padded + skipped, h * padded + skipped
@@ -188,6 +192,10 @@ def improver(
                     else:
                         if not _screen(codes, corners, first, padded, M, masks):
                             continue
+                        if q == 1 and not (soft or differentiate):
+                            plain = factor * _plain_gain(form, table, at, levels, row, y, masks)
+                            value[c] += plain * weights[h, c, 0] if weighted else plain
+                            continue
                         for word in range(4):
                             bits, j = masks[word], 64 * word
                             if reduction > MINIMUM or augmented:
@@ -205,9 +213,8 @@ def improver(
                         else:
                             term, slope = gain(form, own, y, bar, soft > 0, slopes, k * M)
                         store(gains, k, term)
-                        store(
-                            kept, k, where_greater(splat(end - k), load(lanes, 0), splat(1), zero)
-                        )
+                        live = where_greater(splat(end - k), load(lanes, 0), splat(1), zero)
+                        store(kept, k, live)
                         if differentiate:
                             pull_back(form, own, slope, slopes, k * M)
                 if not found:

@@ -76,7 +76,7 @@ def level(form: Constants, table: Array, at: int, stride: int, y: Array) -> Vect
 
 
 @inline
-def _score(form: Constants, level: Vector) -> tuple[Vector, Vector]:
+def score(form: Constants, level: Vector) -> tuple[Vector, Vector]:
     """Return the score of a level, and its derivative."""
     if form.reduction == VOLUME:
         lower, square, exponent = splat(1.0), level, form.M - 1
@@ -112,8 +112,8 @@ def gain(
     one, reached = splat(1.0), level(form, table, 0, LANES, y)
     if form.reduction > MINIMUM:
         _level_slopes(form, table, y, reached, out, at)
-        score, slope = _score(form, reached)
-        return score - _score(form, bar)[0], slope
+        value, slope = score(form, reached)
+        return value - score(form, bar)[0], slope
     lowest, shares = maximum(reached - bar, splat(0.0)), splat(0.0)
     for m in range(form.M):
         term = _add_linear(form, _term(form, table, 0, LANES, y, m), table, 0, LANES, y)
@@ -136,8 +136,8 @@ def gain(
             share = share * share
         error, step = share * maximum(shares, one) - one, 1 / (1 << form.squarings)
         root = root - root * error * (splat(step) - error * splat(step * (step + 1) / 2))
-    score, slope = _score(form, bar + lowest * root)
-    return score - _score(form, bar)[0], slope * root * inverse
+    value, slope = score(form, bar + lowest * root)
+    return value - score(form, bar)[0], slope * root * inverse
 
 
 @inline

@@ -173,11 +173,7 @@ class Optimizer:
     ) -> tuple[Tensor, tables.Names]:
         values = _checks.tensor(name, table, shape, (1, 2), allow_nan=name == "Y")
         _checks.width(name, values, width, per)
-        if isinstance(table, tuple) and tables.may_be_columns(table, values):
-            raise ValueError(
-                f"{name} must have one row for each point, got a tuple of {width} arrays, which "
-                "could be rows or columns. Stack them into one array."
-            )
+        tables.refuse_tuple(name, table, values)
         values, names = tables.in_known_order(name, table, values, self._columns[name])
         return torch.atleast_2d(values).to(self._bounds.device), names
 

@@ -72,7 +72,8 @@ def optimize(
         "rules": rules,
     }
     # The arguments are checked before the first evaluation, which may be what tells M.
-    M = _declared_objectives(utility, maximize)
+    check_utility(utility, optional=True)
+    M = _count(maximize) or (None if utility is None else utility.check())
     optimizer = Optimizer(bounds, M or 1, utility=utility if M else None, **keywords)
     initial = num_initial(Box(_checks.box("bounds", bounds, "D")))
     _checks.limit("the number of evaluations", initial + q * num_iterations, _checks.MAX_POINTS)
@@ -90,12 +91,14 @@ def optimize(
                     optimizer = _transposed(optimizer, bounds, utility, keywords, save_to)
                 Y = _as_rows(Y, size, returned)
                 if index == 0:
-                    M = M or max(1, Y.shape[1] - num_constraints)
+                    M = _count(maximize) or max(1, Y.shape[1] - num_constraints)
                     fitting = Optimizer(bounds, M, utility=utility, **keywords)
                     fitting.ask(size)
                     optimizer, unsure = fitting, tables.may_be_columns(returned, Y)
-                    if unsure:
-                        _ask_for_one(sizes)
+                    if unsure and len(sizes) > 1:  # the shape of one point's result will tell
+                        sizes[1:2] = [part for part in (1, sizes[1] - 1) if part]
+                    elif unsure:
+                        tables.refuse_tuple("the values of f", returned, Y)
                 # Told before the check, so that an infinite value loses none of the other rows.
                 optimizer.tell(X, tables.like(returned, Y.masked_fill(Y.isinf(), torch.nan)))
                 untold = None
@@ -111,11 +114,9 @@ def optimize(
     return _result(optimizer)
 
 
-def _declared_objectives(utility: Any, maximize: Any) -> int | None:
-    check_utility(utility, optional=True)
-    if hasattr(maximize, "__len__") and getattr(maximize, "ndim", 1) == 1:
-        return len(maximize)
-    return None if utility is None else utility.check()
+def _count(maximize: Any) -> int | None:
+    listed = hasattr(maximize, "__len__") and getattr(maximize, "ndim", 1) == 1
+    return len(maximize) if listed else None
 
 
 def _check_free(path: PathLike) -> None:
@@ -138,16 +139,6 @@ def _as_rows(Y: Tensor, size: int, returned: Any) -> Tensor:
             f"{tuple(Y.shape)}: {returned!r}"
         )
     return Y
-
-
-def _ask_for_one(sizes: list[int]) -> None:
-    """Make the second call a single point, whose shape tells rows from columns."""
-    if len(sizes) == 1:
-        raise ValueError(
-            "f must return one array with a row for each point, got a square sequence of arrays, "
-            "which could be rows or columns"
-        )
-    sizes[1:2] = [size for size in (1, sizes[1] - 1) if size]
 
 
 def _transposed(

@@ -54,6 +54,15 @@ def may_be_columns(table: Any, values: Tensor) -> bool:
     return is_arrays and values.ndim == 2 and values.shape[0] == values.shape[1] > 1
 
 
+def refuse_tuple(name: str, table: Any, values: Tensor) -> None:
+    """Such a list is usually built row by row, but a tuple is often one array for each column."""
+    if isinstance(table, tuple) and may_be_columns(table, values):
+        raise ValueError(
+            f"{name} must have one row for each point, got a tuple of {len(table)} arrays, which "
+            "could be rows or columns. Stack them into one array."
+        )
+
+
 class _Labelled(np.ndarray):
     columns: Names
 

@@ -20,7 +20,7 @@ from r2bo._strategy.model import Starts, fit_surrogate
 from r2bo._strategy.outputs import AlternatingReferencePoint, FailureConstraint, UpperLimits
 from r2bo._strategy.round import Round, Rule, best_rows, ranges
 from r2bo._threads import one_blas_thread, one_torch_thread
-from r2bo._utilities import R2Utility
+from r2bo._utilities import HypervolumeUtility, R2Utility
 
 Schedule = Callable[[int], float] | Literal["auto"] | None
 _SHARPNESS = 1e-3  # the constraints' temperature, as a share of their range
@@ -106,9 +106,9 @@ class Strategy:
         now.models = list(model.models)
         for rule in rules:
             rule.after_fit(now)
-        model = ModelListGP(*now.models)
+        model, utility = ModelListGP(*now.models), now.utility or HypervolumeUtility(seed=now.seed)
         acqf = qLogAdjustedExpectedUtilityImprovement(
-            model, now.X[~now.failed], now.utility, weight=weight, seed=now.seed, **_keywords(now)
+            model, now.X[~now.failed], utility, weight=weight, seed=now.seed, **_keywords(now)
         )
 
         def penalized(X: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ def test_quality(tmp_path):
     quality.main(tiny(tmp_path))
     assert (
         len(list(tmp_path.glob("*.png"))) == 4
-        and "qLogNParEGO" in (tmp_path / "quality.md").read_text()
+        and "qLogNParEGO" in (tmp_path / "peers.md").read_text()
     )
 
 
