@@ -37,7 +37,8 @@ MATCHES = [
 BOUNDARY_RULES = "pessimistic mean+boundary penalty"
 BOUNDARY = [("offcentre_7_4", 45), ("offcentre_9_6", 45), ("car", 30), ("dtlz2_5_2", 40)]
 PAGES = {
-    "quality": ("The default loop", ["default", "boundary"]),
+    "quality": ("The default loop", ["default"]),
+    "boundary": ("The rules about the cube's faces", ["boundary"]),
     "peers": ("The same loop with only the class swapped", ["peers", "preferences"]),
 }
 Groups = dict[Any, dict[str, list[Run]]]
