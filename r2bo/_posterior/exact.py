@@ -11,6 +11,8 @@ from torch.nn.functional import pad
 from r2bo._posterior.linalg import JITTER, cholesky, solve_lower
 from r2bo._posterior.priors import Prior
 
+_ROUNDING = 100 * torch.finfo(torch.double).eps
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ExactGP:
@@ -90,19 +92,22 @@ class ExactGP:
     def conditioned(self, X: Tensor, normals: Tensor) -> tuple[Self, Tensor]:
         """Sample at `p x D` points. Return the GPs given those `H x p x outputs`, and them."""
         means, covariance, variance, white = (part[:, 0] for part in self.moments(X[None]))
-        factor, z = cholesky(covariance, JITTER * variance), self.by_gp(normals)
+        (G, _, T, _), z = self.matrix.shape, self.by_gp(normals)
+        points, places = _merged(self.points, self.prior.inputs(X))
+        known = pad(self.matrix, (0, 0, 0, 0, 0, points.shape[1] - self.points.shape[1]))
+        R, A = known.flatten(1, 2).tensor_split([self.rank], -1)
+        # The covariance's rounding error grows with the squared weights of the known values. Unless
+        # the jitter covers it, each pending point of a very smooth GP multiplies that error.
+        weights = R @ white.mT
+        rounding = _ROUNDING * weights.abs().sum(1).square() / variance
+        factor = cholesky(covariance, torch.maximum(JITTER * variance, rounding))
         shape = *means.shape[:2], z.shape[-1]
         if means.shape[-1] == 1 and not z.any():  # values at the mean: all samples stay alike
             z = z[..., :1]
         # The new whitened coordinates are L^-1 (k(X, x) - k(X, U) R R^T k(U, x)).
-        root, (G, _, T, _) = _inverse_root(factor), self.matrix.shape
-        points, places = _merged(self.points, self.prior.inputs(X))
-        known = pad(self.matrix, (0, 0, 0, 0, 0, points.shape[1] - self.points.shape[1]))
-        R, A = known.flatten(1, 2).tensor_split([self.rank], -1)
+        root = _inverse_root(factor)
         own = self.prior.tasks[:, None] @ root.reshape(G, len(X), T, -1)
-        columns = _added((R @ white.mT @ root).neg_().unflatten(1, (-1, T)), places, own).flatten(
-            1, 2
-        )
+        columns = _added((weights @ root).neg_().unflatten(1, (-1, T)), places, own).flatten(1, 2)
         R = torch.cat([R, columns], -1)
         if R.shape[2] > R.shape[1]:  # only R R^T matters, so an upper triangle will do
             R = torch.linalg.qr(R.flip(1).mT, mode="r")[1].mT.flip(1, 2)

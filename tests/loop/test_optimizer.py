@@ -280,3 +280,11 @@ def test_the_search_also_works_one_restart_at_a_time(monkeypatch):
     )
     torch.testing.assert_close(points, tensor([[0.2, 0.5], [0.2, 0.1]]), atol=1e-4, rtol=0)
     torch.testing.assert_close(values, tensor([-0.09, -0.01]), atol=1e-6, rtol=0)
+
+
+def test_a_long_batch_stays_finite_with_an_exactly_linear_output():
+    optimizer = Optimizer([[0] * 4, [1] * 4], 3, num_constraints=1, schedule=lambda n: 1.0, seed=0)
+    X = rand(30, 4)
+    optimizer.tell(X, torch.cat([bowls(X, 3), X[:, :1] - 0.7], 1))
+    batch = optimizer.ask(30)
+    assert torch.pdist(batch).min() > 1e-3 and (batch[:, 0] < 0.75).all()
