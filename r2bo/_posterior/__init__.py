@@ -4,7 +4,6 @@ from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.linalg import JITTER, cholesky, solve_lower
 from r2bo._posterior.normals import GivenNormals, Normals
 from r2bo._posterior.posterior import Posterior
-from r2bo._posterior.priors import correlation
 from r2bo._posterior.reading import count_members, read_exact_gp
 
 __all__ = [
@@ -14,7 +13,6 @@ __all__ = [
     "Normals",
     "Posterior",
     "cholesky",
-    "correlation",
     "count_members",
     "read_exact_gp",
     "solve_lower",

@@ -1,10 +1,11 @@
 """Rules about the outputs: failed runs, hard limits, and the hypervolume's reference point."""
 
+import numpy as np
 import torch
 from botorch.models import SingleTaskGP
 from torch import Tensor
 
-from r2bo._posterior import correlation
+from r2bo._strategy.fit import Fit, to_model
 from r2bo._strategy.round import Round, Rule, extremes
 from r2bo._utilities import HypervolumeUtility
 
@@ -12,7 +13,7 @@ from r2bo._utilities import HypervolumeUtility
 # front's ends, and a near one fills its middle.
 _MARGINS = (0.5, 0.0, 0.25, 0.0)
 _LEAST_SKILL = 2.0  # a z-score
-_SMOOTH = 0.15  # the least lengthscale with which that is judged, over the root of D
+_SMOOTH = 0.15  # the least lengthscale of the smoother GP of failures, over the root of D
 _TIES = 3  # this many equal best values suggest a hard limit, such as a violation of zero
 _TIE_TOLERANCE = 1e-6  # as a share of the range
 _UNLIMITED_EVERY = 9  # rounds between attempts to pass such a limit
@@ -32,22 +33,32 @@ class FailureConstraint(Rule):
     def after_fit(self, now: Round) -> None:
         if not now.failed.any():
             return
-        if _skill(now.models[-1]) > _LEAST_SKILL:
+        sharp = now.models[-1]
+        smooth = _smoothed(sharp)
+        if _skill(smooth) > _LEAST_SKILL:
             # Far from the data, success is likelier than not, however many runs failed.
-            now.models[-1].mean_module.raw_constant.clamp_(max=-0.5)
+            sharp.mean_module.raw_constant.clamp_(max=-0.5)
+            now.Y, now.models = torch.cat([now.Y, now.Y[:, -1:]], -1), [*now.models, smooth]
         else:
             now.Y, now.models = now.Y[:, :-1], now.models[:-1]
 
 
-def _skill(model: SingleTaskGP) -> Tensor:
-    """Return the z-score of the correlation between targets and their leave-one-out predictions.
+def _smoothed(model: SingleTaskGP) -> SingleTaskGP:
+    """Return a noisy GP of the same labels, with no short lengthscale.
 
-    They come from a smoother GP, since one that fits a sharp edge predicts poorly along it.
+    One that fits a sharp edge predicts poorly along it, and soon forgets the failures beyond it.
     """
     X, y = model.train_inputs[0], model.train_targets
     lengthscale = model.covar_module.base_kernel.lengthscale.clamp_min(_SMOOTH * X.shape[1] ** 0.5)
-    K = correlation(torch.inf, torch.cdist(X / lengthscale, X / lengthscale).square())
-    inverse = torch.linalg.inv(K + torch.ones_like(y).diag())
+    theta = np.log([*lengthscale.flatten().tolist(), 1.0, 1.0])
+    return to_model(Fit(torch.inf, theta, 0.0, 0.0), X, y, y.mean().item(), y.std().item())
+
+
+def _skill(model: SingleTaskGP) -> Tensor:
+    """Return the z-score of the correlation between targets and their leave-one-out predictions."""
+    X, y = model.train_inputs[0], model.train_targets
+    noise = model.likelihood.noise.expand(len(y)).diag()
+    inverse = torch.linalg.inv(model.covar_module(X).to_dense() + noise)
     predicted = y - inverse @ (y - y.mean()) / inverse.diagonal()
     return torch.corrcoef(torch.stack([y, predicted]))[0, 1] * len(y) ** 0.5
 
