@@ -49,7 +49,7 @@ CASES = {
     "sequential": Case("a sequential batch of 8", q=8, sequential=True, slow=True),
     "large": Case("500 points", n=500, slow=True),
     "discrete": Case("`optimize_acqf_discrete` over 50,000 choices", choices=50_000),
-    "torch": Case("the torch form, `fused=False`", fused=False),
+    "torch": Case("the torch back end, `fused=False`", fused=False),
 }
 
 
@@ -139,7 +139,7 @@ def pick_values(setup: Setup, picks: list[Tensor]) -> list[float]:
 
 
 def check_device(case: Case, setup: Setup, device: str) -> None:
-    """Raise unless the torch form on the device gives the fused form's values and gradients."""
+    """Raise unless the torch back end on the device gives the fused back end's values and gradients."""
     results, points = [], torch.rand(8, case.q, setup.X.shape[1], dtype=torch.double)
     for where, fused in (("cpu", True), (device, False)):
         X = points.to(where, copy=True).requires_grad_()

@@ -11,7 +11,7 @@ import torch
 from benchmarks import cases, report, workloads
 from benchmarks.capped import Outcome, run_capped
 
-OURS = ["r2bo", "standard R2", "IGD+", "D1", "torch form"]
+OURS = ["r2bo", "standard R2", "IGD+", "D1", "torch back end"]
 PEERS = ["qLogNEHVI", "qLogNParEGO"]
 STEPS = ["Optimizer", "GPSampler"]
 PROBLEMS = ["branincurrin", "dtlz2_5_2", "gmm_2", "zdt3"]  # all with two objectives
@@ -32,7 +32,7 @@ def measure(options: argparse.Namespace) -> Table:
                 work: tuple[Any, ...] = workloads.steps, method, M, options.seeds, options.device
             else:
                 states = [workloads.fitted_state(M, seed) for seed in range(options.seeds)]
-                repeats = 1 if method in ("qLogNEHVI", "torch form") else options.repeats
+                repeats = 1 if method in ("qLogNEHVI", "torch back end") else options.repeats
                 work = workloads.suggestions, method, M, states, repeats, options.device
             if method in given_up:
                 outcome = Outcome([], 0.0, "not tried")
@@ -50,7 +50,7 @@ def pick_quality(outcomes: Table, M: int, seeds: int) -> dict[str, float]:
     shares: dict[str, list[float]] = {}
     methods = [
         m
-        for m in ("r2bo", "torch form", *PEERS)
+        for m in ("r2bo", "torch back end", *PEERS)
         if (m, M) in outcomes and not outcomes[m, M].failure
     ]
     for seed in range(seeds if methods else 0):
@@ -155,8 +155,8 @@ def case_sections(options: argparse.Namespace) -> list[str]:
             *_sizes(options, False), *_sizes(options, True)
         ),
         "Picks are scored by their expected hypervolume improvement, as a mean share of the best "
-        "pick on the same data. In each row that is filled in, the torch form on "
-        f"`{options.device}` first gave the values and gradients of the fused CPU form.",
+        "pick on the same data. In each row that is filled in, the torch back end on "
+        f"`{options.device}` first gave the values and gradients of the fused back end.",
         report.table(header, rows),
     ]
 
@@ -262,7 +262,12 @@ def main(arguments: list[str] | None = None) -> None:
     parts.add_argument("--cases", nargs="*", choices=list(cases.CASES))
     parts.add_argument("--problems", nargs="*", choices=PROBLEMS)
     parts.add_argument("--objectives", type=int, nargs="+")
-    parts.add_argument("--methods", nargs="+", choices=methods)
+    parts.add_argument(
+        "--methods",
+        nargs="+",
+        choices=methods,
+        type=lambda name: name.replace(" form", " back end"),
+    )
     parser.add_argument("--stages", type=int, nargs="+", default=STAGES, help="for --problems")
     parser.add_argument("--runs", type=int, default=2, help="for each of --problems")
     parser.add_argument("--seeds", type=int, default=3, help="data sets")

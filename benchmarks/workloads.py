@@ -61,7 +61,7 @@ def build(method: str, model: Any, X: Tensor) -> Any:
         "IGD+": lambda: r2bo.IGDPlusUtility(targets),
         "D1": lambda: r2bo.D1Utility(targets),
     }.get(method, lambda: r2bo.HypervolumeUtility([-1.1] * M))()
-    return r2bo.qLogExpectedUtilityImprovement(model, X, utility, fused=method != "torch form")
+    return r2bo.qLogExpectedUtilityImprovement(model, X, utility, fused=method != "torch back end")
 
 
 def suggestions(

@@ -62,7 +62,7 @@ _torch = _Shared(torch.get_num_threads)
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[None]:
-    """Limit NumPy's and SciPy's threads, which would spin against torch's and the kernel's."""
+    """Limit NumPy's and SciPy's threads, which would spin against torch's and r2bo's own."""
     return _blas.changed(lambda limiter, last: last and limiter.restore_original_limits())
 
 

@@ -53,7 +53,7 @@ class Scalarization(nn.Module):
             raise ValueError(f"parameters must agree on J and M, got shapes {shapes}")
 
     def _form(self) -> Form:
-        """Return the scalarization as a `Form`, which defines `forward` and the fused kernel."""
+        """Return the scalarization as a `Form`, which defines `forward` and the fused back end."""
         raise NotImplementedError(f"{type(self).__name__} must define forward")
 
     def forward(self, Y: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ import pytest
 import torch
 
 import r2bo
-from r2bo._envelope import kernel
-from r2bo._model.kernel import covariances
+from r2bo._envelope import compiled_gain
+from r2bo._model.compiled_pairs import covariances
 from r2bo._posterior import priors
 
 PACK = """
@@ -43,8 +43,8 @@ def test_a_change_to_any_source_of_a_kernel_recompiles_it(tmp_path):
 
 
 def test_each_kernel_has_one_signature_and_a_cache_index_of_its_own():
-    kernels = [kernel.improver(kind, False, False, True, 2, 5) for kind in (0, 1)]
-    kernels += [kernel.raiser(kind, False, False, True) for kind in (0, 1)]
+    kernels = [compiled_gain.improver(kind, False, False, True, 2, 5) for kind in (0, 1)]
+    kernels += [compiled_gain.raiser(kind, False, False, True) for kind in (0, 1)]
     assert len({one._cache._cache_file._index_path for one in kernels}) == 4
     assert all(len(one.signatures) == 1 and not one._can_compile for one in kernels)
 

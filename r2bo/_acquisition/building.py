@@ -17,7 +17,7 @@ from r2bo._utilities import HypervolumeUtility, R2Utility, num_parameters, spans
 _PRUNING_SAMPLES = 1024
 
 
-class Options(NamedTuple):
+class BuildOptions(NamedTuple):
     log: bool
     prune: bool
     shared_parameters: bool
@@ -25,7 +25,7 @@ class Options(NamedTuple):
 
 
 def build_state(
-    prior: Posterior, X: Tensor, outcomes: Outcomes, utility: R2Utility, options: Options
+    prior: Posterior, X: Tensor, outcomes: Outcomes, utility: R2Utility, options: BuildOptions
 ) -> tuple[State, R2Utility]:
     """Return the state for an `n x D` baseline, and the utility with its missing parts inferred."""
     posterior, samples = prior.conditioned(X)

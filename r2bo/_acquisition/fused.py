@@ -1,4 +1,4 @@
-"""The value and its gradient from kernel to kernel.
+"""The value and its gradient from one compiled function to the next.
 
 At the optimizer's sizes, torch's dispatch and autograd would cost more than the arithmetic.
 """
@@ -12,7 +12,7 @@ from r2bo._envelope import Sums
 from r2bo._threads import in_parallel
 
 if TYPE_CHECKING:
-    from r2bo._envelope.fused_form import FusedForm
+    from r2bo._envelope.fused_backend import FusedBackend
     from r2bo._posterior.fused import FusedSampler
 
 Array = np.ndarray
@@ -24,10 +24,10 @@ class FusedValue(NamedTuple):
     """Maps the samples of `b` batches to their values, the gradient, and where nothing improves.
 
     Attributes:
-        outcomes: The arguments of `kernel.forward`, or `None` if the samples are the objectives.
+        outcomes: The arguments of `compiled_outcomes.forward`, or `None` if the samples are the objectives.
     """
 
-    envelope: "FusedForm"
+    envelope: "FusedBackend"
     sums: Sums
     outcomes: tuple[Array, Array, bool] | None
     log_unit: float
@@ -36,16 +36,20 @@ class FusedValue(NamedTuple):
         log = self.sums.tail_samples > 0
         Y, weights, top = samples, None, 0.0
         if self.outcomes is not None:
-            from r2bo._acquisition import kernel
+            from r2bo._acquisition import compiled_outcomes
 
             affine, eta, fat = self.outcomes
-            Y, shares, slopes, top = kernel.forward(np.ascontiguousarray(Y), affine, eta, fat, log)
+            Y, shares, slopes, top = compiled_outcomes.forward(
+                np.ascontiguousarray(Y), affine, eta, fat, log
+            )
             weights = shares if len(eta) else None
         value, gradient, grad_weights = self.envelope.on_arrays(
             Y, weights, self.sums, differentiate
         )
         if differentiate and self.outcomes is not None:
-            gradient = kernel.backward(gradient, grad_weights, shares, slopes, affine, eta)
+            gradient = compiled_outcomes.backward(
+                gradient, grad_weights, shares, slopes, affine, eta
+            )
         if not log:
             unit = math.exp(self.log_unit)
             return value * unit, gradient * unit, value

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from r2bo import _checks
 from r2bo._acquisition import arguments
-from r2bo._acquisition.building import Options, build_state
+from r2bo._acquisition.building import BuildOptions, build_state
 from r2bo._acquisition.legacy import read_legacy
 from r2bo._acquisition.outcomes import Outcomes
 from r2bo._acquisition.robust import MeanOverScenarios, build_robust_state, read_scenarios
@@ -54,7 +54,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         cache_root: Ignored. r2bo caches whatever it can check against `model.posterior`.
         seed: Fixes all draws. The default takes one from torch's global generator.
         shared_parameters: Use the same J parameters in every posterior sample, as the paper does.
-        fused: Use the compiled CPU kernels where they apply. `False` is the torch form.
+        fused: Use the compiled CPU code where it applies. `False` is the torch back end.
         risk: BoTorch's `Expectation`, `VaR`, `CVaR` or `WorstCase`. It is taken after scalarizing,
             over the scenarios of the model's `InputPerturbation` or `AppendFeatures`.
         **keywords: The other keywords of qLogNEHVI and qLogNParEGO: see docs/migration.md.
@@ -107,7 +107,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         signs = None if legacy.signs is None else legacy.signs.to(X.device)
         functions = objective, tuple(self.constraints or ())
         outcomes = Outcomes(*functions, eta.double(), legacy.fat, signs, X[:0])
-        options = Options(self._log, prune_baseline, shared_parameters, child_seed(seed, 1))
+        options = BuildOptions(self._log, prune_baseline, shared_parameters, child_seed(seed, 1))
         with torch.no_grad(), one_torch_thread(X.is_cpu and len(X) <= _FEW_POINTS):
             if risk is None:
                 self._prior = Posterior.read(model, X, normals, fused)

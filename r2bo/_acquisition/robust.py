@@ -8,7 +8,7 @@ import torch
 from botorch.acquisition.multi_objective import MCMultiOutputObjective
 from torch import Tensor
 
-from r2bo._acquisition.building import Options, resolve_utility
+from r2bo._acquisition.building import BuildOptions, resolve_utility
 from r2bo._acquisition.outcomes import Outcomes
 from r2bo._acquisition.state import State
 from r2bo._envelope import Envelope, Risk, risk_envelope
@@ -81,7 +81,7 @@ def build_robust_state(
     outcomes: Outcomes,
     utility: R2Utility,
     risk: Risk,
-    options: Options,
+    options: BuildOptions,
 ) -> tuple[State, R2Utility]:
     """As `build_state`. Each sample has J / n_w parameters, so that the cost is about the same."""
     posterior: Any

@@ -54,7 +54,7 @@ class State:
 
     @functools.cached_property
     def is_direct(self) -> bool:
-        """Whether a call runs from kernel to kernel, and bounds its own memory."""
+        """Whether a call runs from one compiled function to the next, and bounds its own memory."""
         plain = self.outcomes.is_identity or self.outcomes.affine is not None
         return plain and self.envelope.fused and self.posterior.is_fused
 
@@ -76,23 +76,23 @@ class State:
         return value
 
     @functools.cached_property
-    def _kernels(self) -> FusedValue:
+    def _compiled(self) -> FusedValue:
         outcomes, arguments = self.outcomes, None
         if outcomes.affine is not None or outcomes.constraints:
             K = len(self.envelope.draw.scale) + len(outcomes.eta)
             affine = np.eye(K + 1, K) if outcomes.affine is None else outcomes.affine.numpy()
             arguments = np.ascontiguousarray(affine), outcomes.eta.numpy(), outcomes.fat
-        form: Any = self.envelope.form
+        form: Any = self.envelope.backend
         return FusedValue(
             form, self.envelope.sums(self.log), arguments, self.envelope.draw.log_unit
         )
 
     def _fused_value(self, X: Tensor) -> tuple[Tensor, Any]:
         """Return the values, and which batches improve in no sample."""
-        source, evaluate = X, self._kernels.of_samples
+        source, evaluate = X, self._compiled.of_samples
         if self.is_direct:
             evaluate = functools.partial(
-                self._kernels.of_points, self.posterior.sampler(X.shape[1])
+                self._compiled.of_points, self.posterior.sampler(X.shape[1])
             )
         else:
             source = self.posterior.sample(X)

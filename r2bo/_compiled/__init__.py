@@ -1,1 +1,1 @@
-"""Tools for the Numba kernels. A module that holds kernels is imported on first use."""
+"""Tools for the compiled functions. A module that holds any is imported on first use."""

@@ -6,14 +6,14 @@ sizes, and multiplies its zeros. It would also start threads that spin against r
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array3, Array4, inline, kernel
+from r2bo._compiled.runtime import Array3, Array4, compiled, inline
 from r2bo._compiled.simd import LANES, load, load_one, multiply_add, splat, store
 
 Array = np.ndarray
 ROWS = 4  # multiplied at a time. Arrays must have room for a multiple of it.
 
 
-@kernel()
+@compiled()
 def _pack(matrices: Array3, transposed: bool, panels: Array4, extents: Array3) -> None:
     for g in range(len(matrices)):
         for i in range(matrices.shape[1]):

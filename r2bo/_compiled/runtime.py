@@ -1,4 +1,4 @@
-"""Compiling kernels, and caching them on disk."""
+"""Compiling functions with Numba, and caching them on disk."""
 
 import functools
 import hashlib
@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from llvmlite import binding
 
-# A kernel is compiled for the types that its arguments are annotated with. Arrays are C-contiguous.
+# A function is compiled for the types that its arguments are annotated with. Arrays are C-contiguous.
 Array1 = Annotated[np.ndarray, numba.float64[::1]]
 Array2 = Annotated[np.ndarray, numba.float64[:, ::1]]
 Array3 = Annotated[np.ndarray, numba.float64[:, :, ::1]]
@@ -19,7 +19,7 @@ Array4 = Annotated[np.ndarray, numba.float64[:, :, :, ::1]]
 Codes3 = Annotated[np.ndarray, numba.int16[:, :, ::1]]
 _SCALARS = {int: numba.intp, float: numba.float64, bool: numba.boolean}
 
-# For the parts of a kernel. They allocate nothing, so they need no reference counting.
+# For the parts of a compiled function. They allocate nothing, so they need no reference counting.
 _PART = {"forceinline": True, "error_model": "numpy", "no_cpython_wrapper": True, "_nrt": False}
 inline = numba.njit(**_PART)
 fused_multiply_add = numba.njit(fastmath={"contract"}, **_PART)  # may fuse them, but not reorder
@@ -40,12 +40,12 @@ def _fingerprint(module: str) -> str:
     return digest.hexdigest()[:12]
 
 
-def kernel(*constants: int, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+def compiled(*constants: int, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile without the GIL, and cache on disk where a folder is writable.
 
-    Numba watches only a kernel's own file, and lets the closures and signatures of one function
-    share an index that concurrent processes can mix up. So each kernel has one signature, and a
-    name that holds the `constants` it closes over and the hash of its sources. Kernel modules must
+    Numba watches only a function's own file, and lets the closures and signatures of one function
+    share an index that concurrent processes can mix up. So each has one signature, and a
+    name that holds the `constants` it closes over and the hash of its sources. Their modules must
     import by `from r2bo.<module> import <name>` for that hash to follow.
     """
 

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from r2bo._autograd import needs_gradient, with_gradients
 from r2bo._envelope.sums import Sums
-from r2bo._envelope.torch_form import TorchForm
+from r2bo._envelope.torch_backend import TorchBackend
 from r2bo._form import VOLUME
 from r2bo._random import sobol
 from r2bo._utilities import Draw
 
 if TYPE_CHECKING:
-    from r2bo._envelope.fused_form import FusedForm
+    from r2bo._envelope.fused_backend import FusedBackend
 
 # The fat tail keeps the log finite and sloped where nothing improves. Its width is a share of the
 # levels' range, and its height a share of the gain from raising the whole envelope by that width.
@@ -25,7 +25,7 @@ _TAIL_WIDTH = 0.01
 _TAIL_HEIGHT = 1e-14
 # It only has to point the way, so a few samples share out the parameters, and take at least 32.
 _TAIL_SAMPLES, _TAIL_PARAMETERS = 8, 32
-_TAIL_NEGLIGIBLE = 1e10  # the kernel skips the tail beside a gain this many times its height
+_TAIL_NEGLIGIBLE = 1e10  # the tail is skipped beside a gain this many times its height
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Envelope:
 
     Attributes:
         floor: The `H x J` levels of a sample with no feasible point.
-        fusable: Whether the fused kernel serves it on the CPU.
+        fusable: Whether the fused back end serves it on the CPU.
     """
 
     draw: Draw
@@ -54,7 +54,7 @@ class Envelope:
         Args:
             extremes: The `2 x M` box of the objective values. The floor is the lowest level at its
                 corners, since only the hypervolume defines the utility of an empty set.
-            fused: Whether to use the fused kernel where it applies.
+            fused: Whether to use the fused back end where it applies.
         """
         form = draw.form
         fusable = fused and form is not None and form.p != math.inf
@@ -72,18 +72,18 @@ class Envelope:
         return self.fusable and self.levels.is_cpu
 
     @functools.cached_property
-    def form(self) -> "TorchForm | FusedForm":
+    def backend(self) -> "TorchBackend | FusedBackend":
         if not self.fused:
-            return TorchForm(self.draw, self.levels)
-        from r2bo._envelope.fused_form import FusedForm
+            return TorchBackend(self.draw, self.levels)
+        from r2bo._envelope.fused_backend import FusedBackend
 
-        return FusedForm(self.draw, self.levels, self.extremes)
+        return FusedBackend(self.draw, self.levels, self.extremes)
 
     def raised(self, Y: Tensor, feasible: Tensor | None = None) -> Self:
         """Return the envelope with the `H x n` feasible ones of `H x n x M` points added."""
         if feasible is None:
             feasible = Y.new_ones(Y.shape[:-1], dtype=torch.bool)
-        levels = self.form.raised(Y, feasible)
+        levels = self.backend.raised(Y, feasible)
         levels = torch.where(levels[:, :1].isneginf(), self.floor, levels)
         # Scores are defined above the hypervolume's levels, and below those of a distance.
         low, form = levels[:_TAIL_SAMPLES], self.draw.form
@@ -128,7 +128,7 @@ class Envelope:
         """
         inputs = [Y] if weights is None else [Y, weights.unsqueeze(-1)]
         differentiate = needs_gradient(*inputs)
-        value, grad_Y, grad_weights = self.form.improvement(
+        value, grad_Y, grad_weights = self.backend.improvement(
             Y.detach(),
             None if weights is None else weights.detach(),
             sums or self.sums(False),

@@ -1,4 +1,4 @@
-"""A risk measure over scenarios, taken after scalarizing: a draw for the envelope's torch form."""
+"""A risk measure over scenarios, taken after scalarizing: a draw for the envelope's torch back end."""
 
 import dataclasses
 import math
@@ -127,7 +127,7 @@ class RiskDraw:
 
 def _worst_levels(draw: Draw, Y: Tensor, risk: Risk) -> Tensor:
     """Return the `H x n x J x k` levels of those of `H x n x n_w x M` scenarios that count."""
-    from r2bo._envelope.risk_kernel import LANES, backward, forward
+    from r2bo._envelope.compiled_risk import LANES, backward, forward
 
     form: Any = draw.form
     H, M, J = len(Y), Y.shape[-1], max(form.weights.shape[-1], form.origin.shape[-1])

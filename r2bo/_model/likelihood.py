@@ -78,7 +78,7 @@ def gaussian_loss(
     The constant has a wide normal prior, of variance 100. The gradients in `y` and in the `known`
     noise variances follow. Where those are NaN, the noise is the last of the D + 2 `theta`.
     """
-    from r2bo._model.kernel import covariances, loss_gradient
+    from r2bo._model.compiled_pairs import covariances, loss_gradient
 
     (amplitude, noise), Z = np.exp(theta[-2:]), np.array((X * np.exp(-theta[:-2])).T, order="C")
     learned = np.isnan(known)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from r2bo._compiled.matmul import pack
+from r2bo._posterior.compiled_samples import backward, forward, unwarp
 from r2bo._posterior.exact import ExactGP
-from r2bo._posterior.kernel import backward, forward, unwarp
 from r2bo._posterior.priors import StationaryPrior
 from r2bo._posterior.radial import radius
 from r2bo._posterior.warping import LogWarp
@@ -28,7 +28,7 @@ class FusedSampler:
     def __init__(self, gps: Sequence[ExactGP], draws: Sequence[Tensor]) -> None:
         self._groups: list[Any] = []
         column = 0
-        # Neighbours of the same shape go to the kernel in one call.
+        # Neighbours of the same shape go to the sampler in one call.
         for (_, rank, members, _, radial), run in itertools.groupby(
             zip(gps, draws, strict=True), _kind
         ):

@@ -35,7 +35,7 @@ class Posterior:
         columns: Where each part's draws start.
         X: The `k x D` fixed points.
         samples: Their `H x rows x outputs` samples.
-        fusable: Whether to use the compiled kernel where it applies.
+        fusable: Whether to use the compiled sampler where it applies.
     """
 
     IN_USER_PRECISION = ("X",)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array1, Array2, kernel
-from r2bo._posterior.kernel import correlation
+from r2bo._compiled.runtime import Array1, Array2, compiled
+from r2bo._posterior.compiled_samples import correlation
 
 Array = np.ndarray
 
 
-@kernel(fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def covariances(
     Z: Array2, nu: float, amplitude: float, noise: Array1
 ) -> tuple[Array, Array, Array]:
@@ -29,7 +29,7 @@ def covariances(
     return K, signal, slopes
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@compiled(fastmath={"contract", "reassoc"})
 def loss_gradient(
     Z: Array2, inverse: Array2, alpha: Array1, signal: Array2, slopes: Array2
 ) -> tuple[Array, Array]:

@@ -1,10 +1,10 @@
-"""An envelope in the fused kernel's layout, and the calls to the kernel."""
+"""An envelope in the fused back end's layout, and the calls to its compiled functions."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo._envelope import dense_kernel, kernel
+from r2bo._envelope import compiled_dense, compiled_gain
 from r2bo._envelope.sums import Sums, count_squarings
 from r2bo._threads import in_parallel
 from r2bo._utilities import Draw
@@ -14,13 +14,13 @@ _NO_WEIGHTS, _NO_GRADIENT = np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))
 _WORK_PER_THREAD = 2**23  # multiplications that repay the start of one
 
 
-class FusedForm:
-    """Has the methods of `TorchForm`, for a `Form` on the CPU."""
+class FusedBackend:
+    """Has the methods of `TorchBackend`, for a `Form` on the CPU."""
 
     def __init__(self, draw: Draw, levels: Tensor, extremes: Tensor) -> None:
         form, J = draw.form, levels.shape[1]
         assert form is not None
-        padding = -J % kernel.SEGMENT
+        padding = -J % compiled_gain.SEGMENT
         shifted = form.origin.shape[-1] > 1 or form.gamma > 0
         table = form.weights.expand(*form.weights.shape[:-1], J)
         table = torch.cat([table, table * form.origin], -2) if shifted else table
@@ -31,7 +31,7 @@ class FusedForm:
         width = torch.where(high > low, high - low, 1.0)
         frame = torch.stack([offset, 1 / draw.scale, low - width, 2**16 / (3 * width)])
         self._kind = form.reduction, shifted, form.gamma > 0, form.p == 2
-        # The commonest kernels are compiled for each small M, which unrolls their loops.
+        # The commonest forms are compiled for each small M, which unrolls their loops.
         M = len(offset)
         unrolled = form.is_minimum and not shifted and M <= 4
         self._sizes = M * unrolled, count_squarings(M) * form.is_minimum
@@ -47,10 +47,10 @@ class FusedForm:
 
     def _raise(self, Y: Array, feasible: Array) -> tuple[Array, Array]:
         (H, J), M = self._levels.shape, Y.shape[-1]
-        levels = np.full((H, J + -J % kernel.SEGMENT), np.inf)  # nothing reaches the padding
+        levels = np.full((H, J + -J % compiled_gain.SEGMENT), np.inf)  # nothing reaches the padding
         levels[:, :J] = self._levels.numpy()
         corners = np.empty((0 if Y.size else H, M, levels.shape[1]), np.int16)
-        kernel.raiser(*self._kind)(*self._arrays, levels, corners, Y, feasible)
+        compiled_gain.raiser(*self._kind)(*self._arrays, levels, corners, Y, feasible)
         return levels, corners
 
     def raised(self, Y: Tensor, feasible: Tensor) -> Tensor:
@@ -86,9 +86,9 @@ class FusedForm:
         )
         points = np.ascontiguousarray(Y), weights
         if sums.screened:
-            improve = kernel.improver(*self._kind, *self._sizes)
+            improve = compiled_gain.improver(*self._kind, *self._sizes)
             improve(*self._arrays, *self._envelope, *points, np.array(sums, np.float64), *results)
         else:
-            improve = dense_kernel.improver(*self._kind, self._sizes[0])
+            improve = compiled_dense.improver(*self._kind, self._sizes[0])
             improve(*self._arrays, self._envelope[1], *points, *results)
         return results

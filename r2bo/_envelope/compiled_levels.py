@@ -1,4 +1,4 @@
-"""A `Form` on one vector of parameters, for the fused kernel: its level, score and slopes.
+"""A `Form` on one vector of parameters, for the fused back end: its level, score and slopes.
 
 The vector starts at `at` in a table whose rows are `stride` apart. The first M rows hold weights.
 If the form is `shifted`, M more hold the weights times the origin. Otherwise all parameters share
@@ -112,7 +112,7 @@ def corner(form: Constants, table: Array, at: int, stride: int, m: int, bar: Vec
 def gain(
     form: Constants, table: Array, y: Array, bar: Vector, soft: bool, out: Array, at: int
 ) -> tuple[Vector, Vector]:
-    """Return the gain of a level above `bar`, as `torch_form._gain` does, for one vector's table.
+    """Return the gain of a level above `bar`, as `torch_backend._gain` does, for one vector's table.
 
     Its slope in each term is the second result times one of M vectors, written to `out` from `at`.
     """
@@ -151,7 +151,7 @@ def gain(
 def tail(
     form: Constants, table: Array, y: Array, bar: Vector, width: float, out: Array, at: int
 ) -> tuple[Vector, Vector]:
-    """As `gain`, for the fat tail of `torch_form._tail`."""
+    """As `gain`, for the fat tail of `torch_backend._tail`."""
     zero, one, far, inverse = splat(0.0), splat(1.0), splat(1e100), splat(1 / width)
     if form.reduction > MINIMUM:
         reached = level(form, table, 0, LANES, y)

@@ -14,7 +14,7 @@ from r2bo._form import VOLUME
 from r2bo._utilities import Draw
 
 
-class TorchForm:
+class TorchBackend:
     """The envelope with `H x J` levels of a scalarization."""
 
     def __init__(self, draw: Draw, levels: Tensor) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array2, Array3, Array4, inline, kernel
+from r2bo._compiled.runtime import Array2, Array3, Array4, compiled, inline
 from r2bo._compiled.simd import LANES, load, load_one, maximum, minimum, splat, store
 
 Array = np.ndarray
@@ -26,7 +26,7 @@ def _level(y: Array, weights: Array, origin: Array, gamma: float, j: int) -> tup
     return level + gamma * linear, active
 
 
-@kernel()
+@compiled()
 def forward(
     Y: Array4, frame: Array2, weights: Array3, origin: Array2, gamma: float, k: int
 ) -> Array:
@@ -59,7 +59,7 @@ def forward(
     return result
 
 
-@kernel()
+@compiled()
 def backward(
     Y: Array4,
     frame: Array2,

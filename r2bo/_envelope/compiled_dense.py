@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array1, Array2, Array3, Array4, kernel
+from r2bo._compiled.runtime import Array1, Array2, Array3, Array4, compiled
 from r2bo._compiled.simd import LANES, gather, load, maximum, splat, store, total, where_greater
-from r2bo._envelope.levels import Constants, gain, level, pull_back, score
+from r2bo._envelope.compiled_levels import Constants, gain, level, pull_back, score
 
 
 @functools.cache
 def improver(reduction: int, shifted: bool, augmented: bool, euclidean: bool, size: int) -> Any:
-    """As `kernel.improver`, whose kernel describes the arguments."""
+    """As `compiled_gain.improver`, whose kernel describes the arguments."""
 
-    @kernel(reduction, shifted, augmented, euclidean, size)
+    @compiled(reduction, shifted, augmented, euclidean, size)
     def improve(
         constants: Array1,
         table: Array3,

@@ -14,9 +14,9 @@ from r2bo._compiled.runtime import (
     Array2,
     Array3,
     Array4,
+    compiled,
     fused_multiply_add,
     inline,
-    kernel,
     reordering,
 )
 from r2bo._compiled.simd import LANES
@@ -92,7 +92,7 @@ def _add(target: Array, factor: float, source: Array, count: int, constant: floa
         target[k] += factor * source[k] + constant
 
 
-@kernel(fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def forward(
     frame: Array3,
     points: Array3,
@@ -160,7 +160,7 @@ def forward(
     return slopes, products, factors
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@compiled(fastmath={"contract", "reassoc"})
 def backward(
     frame: Array3,
     points: Array3,
@@ -226,7 +226,7 @@ def backward(
                 grad_X[k // q, k % q, d] += total * frame[g, 1, d]
 
 
-@kernel(fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def unwarp(samples: Array2, constants: Array2, slopes: Array2) -> None:
     """Apply `LogWarp.inverse` in place, given each column's constants. A t of 0 leaves it alone.
 

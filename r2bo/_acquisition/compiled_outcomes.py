@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array1, Array2, Array3, Array4, inline, kernel
+from r2bo._compiled.runtime import Array1, Array2, Array3, Array4, compiled, inline
 
 Array = np.ndarray
 _BEND = 1 / math.sqrt(3)  # where the Cauchy density of BoTorch's `fatmoid` has its inflection
@@ -22,7 +22,7 @@ def _sigmoid(margin: float, fat: bool) -> tuple[float, float, float]:
     return 1 / (1 + small), min(margin, 0.0), (1.0 if margin < 0 else small) / (1 + small)
 
 
-@kernel(fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def forward(
     samples: Array4, affine: Array2, eta: Array1, fat: bool, relative: bool
 ) -> tuple[Array, Array, Array, Array]:
@@ -61,7 +61,7 @@ def forward(
     return Y.reshape(H, b, q, M), shares, slopes, top
 
 
-@kernel(fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def backward(
     grad_Y: Array4,
     grad_weights: Array3,

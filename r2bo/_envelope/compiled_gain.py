@@ -1,4 +1,4 @@
-"""The fused kernel: improvement over the envelope and its gradient, in one pass.
+"""The fused back end: improvement over the envelope and its gradient, in one pass.
 
 A point improves on a parameter's level only if it exceeds a corner in every objective. The corners
 are kept as 16-bit codes, which rule out most parameters 64 at a time. The rest are packed into full
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from r2bo._compiled.runtime import Array1, Array2, Array3, Array4, Codes3, inline, kernel
+from r2bo._compiled.runtime import Array1, Array2, Array3, Array4, Codes3, compiled, inline
 from r2bo._compiled.simd import (
     LANES,
     count_bits,
@@ -25,7 +25,7 @@ from r2bo._compiled.simd import (
     total,
     where_greater,
 )
-from r2bo._envelope.levels import Constants, corner, gain, level, pull_back, score, tail
+from r2bo._envelope.compiled_levels import Constants, corner, gain, level, pull_back, score, tail
 from r2bo._form import MINIMUM
 
 Array = np.ndarray
@@ -125,7 +125,7 @@ def improver(
     These constants cost no branches.
     """
 
-    @kernel(reduction, shifted, augmented, euclidean, size, squarings)
+    @compiled(reduction, shifted, augmented, euclidean, size, squarings)
     def improve(
         constants: Array1,
         table: Array3,
@@ -243,7 +243,7 @@ def improver(
 def raiser(reduction: int, shifted: bool, augmented: bool, euclidean: bool) -> Any:
     """Return the kernel that raises an envelope, for one kind of form."""
 
-    @kernel(reduction, shifted, augmented, euclidean)
+    @compiled(reduction, shifted, augmented, euclidean)
     def raise_levels(
         constants: Array1,
         table: Array3,
