@@ -1,4 +1,4 @@
-"""The kernels' disk cache, and their building blocks."""
+"""The disk cache of compiled functions, and their building blocks."""
 
 import os
 import shutil
@@ -12,6 +12,7 @@ import torch
 
 import r2bo
 from r2bo._envelope import compiled_gain
+from r2bo._envelope.compiled_levels import Kind
 from r2bo._model.compiled_pairs import covariances
 from r2bo._posterior import priors
 
@@ -26,7 +27,7 @@ print(sum(matmul._pack.stats.cache_hits.values()))
 """
 
 
-def test_a_change_to_any_source_of_a_kernel_recompiles_it(tmp_path):
+def test_a_change_to_any_source_of_a_function_recompiles_it(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(r2bo.__file__).parent, tmp_path / "r2bo", ignore=ignored)
 
@@ -42,11 +43,13 @@ def test_a_change_to_any_source_of_a_kernel_recompiles_it(tmp_path):
     assert not is_cached()
 
 
-def test_each_kernel_has_one_signature_and_a_cache_index_of_its_own():
-    kernels = [compiled_gain.improver(kind, False, False, True, 2, 5) for kind in (0, 1)]
-    kernels += [compiled_gain.raiser(kind, False, False, True) for kind in (0, 1)]
-    assert len({one._cache._cache_file._index_path for one in kernels}) == 4
-    assert all(len(one.signatures) == 1 and not one._can_compile for one in kernels)
+def test_each_compiled_function_has_one_signature_and_a_cache_index_of_its_own():
+    kinds = [Kind(reduction, False, False, True, 2, 5) for reduction in (0, 1)]
+    functions = [
+        make(kind) for make in (compiled_gain.gain_pass, compiled_gain.raiser) for kind in kinds
+    ]
+    assert len({one._cache._cache_file._index_path for one in functions}) == 4
+    assert all(len(one.signatures) == 1 and not one._can_compile for one in functions)
 
 
 @pytest.mark.parametrize("nu", priors.SMOOTHNESS)

@@ -24,7 +24,8 @@ class FusedValue(NamedTuple):
     """Maps the samples of `b` batches to their values, the gradient, and where nothing improves.
 
     Attributes:
-        outcomes: The arguments of `compiled_outcomes.forward`, or `None` if the samples are the objectives.
+        outcomes: The arguments of `compiled_outcomes.forward`, or `None` if the samples are
+            the objectives.
     """
 
     envelope: "FusedBackend"

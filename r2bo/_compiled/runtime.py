@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from llvmlite import binding
 
-# A function is compiled for the types that its arguments are annotated with. Arrays are C-contiguous.
+# A function is compiled for the types in its annotations. Arrays are C-contiguous.
 Array1 = Annotated[np.ndarray, numba.float64[::1]]
 Array2 = Annotated[np.ndarray, numba.float64[:, ::1]]
 Array3 = Annotated[np.ndarray, numba.float64[:, :, ::1]]
@@ -24,6 +24,14 @@ _PART = {"forceinline": True, "error_model": "numpy", "no_cpython_wrapper": True
 inline = numba.njit(**_PART)
 fused_multiply_add = numba.njit(fastmath={"contract"}, **_PART)  # may fuse them, but not reorder
 reordering = numba.njit(fastmath={"contract", "reassoc"}, **_PART)  # for sums that vectorize
+
+
+def _numba_type(kind: Any) -> Any:
+    """Translate an annotation: a number, one of the arrays above, or a named tuple of those."""
+    if hasattr(kind, "_fields"):
+        fields = [_numba_type(one) for one in kind.__annotations__.values()]
+        return numba.types.BaseTuple.from_types(fields, kind)
+    return _SCALARS.get(kind) or get_args(kind)[1]
 
 
 @functools.cache
@@ -51,7 +59,7 @@ def compiled(*constants: int, **options: Any) -> Callable[[Callable[..., Any]], 
 
     def decorate(function: Callable[..., Any]) -> Any:
         kinds = [kind for name, kind in function.__annotations__.items() if name != "return"]
-        signature = tuple(_SCALARS.get(kind) or get_args(kind)[1] for kind in kinds)
+        signature = tuple(map(_numba_type, kinds))
         settings = {"nogil": True, "error_model": "numpy", **options}
         try:
             parts = function.__name__, *map(int, constants), _fingerprint(function.__module__)

@@ -8,32 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array1, Array2, Array3, Array4, compiled
+from r2bo._compiled.runtime import Array3, Array4, compiled
 from r2bo._compiled.simd import LANES, gather, load, maximum, splat, store, total, where_greater
-from r2bo._envelope.compiled_levels import Constants, gain, level, pull_back, score
+from r2bo._envelope.compiled_gain import Layout, Results
+from r2bo._envelope.compiled_levels import Kind, Numbers, constants, gain, level, pull_back, score
 
 
 @functools.cache
-def improver(reduction: int, shifted: bool, augmented: bool, euclidean: bool, size: int) -> Any:
-    """As `compiled_gain.improver`, whose kernel describes the arguments."""
-
-    @compiled(reduction, shifted, augmented, euclidean, size)
-    def improve(
-        constants: Array1,
-        table: Array3,
-        frame: Array2,
-        levels: Array2,
-        Y: Array4,
-        weights: Array3,
-        value: Array1,
-        grad_Y: Array4,
-        grad_weights: Array3,
+def dense_pass(kind: Kind) -> Any:
+    @compiled(*kind)
+    def add_gain(
+        numbers: Numbers, layout: Layout, Y: Array4, weights: Array3, out: Results
     ) -> None:
-        (H, b, q, _), (sets, rows, padded), M = Y.shape, table.shape, size or Y.shape[3]
-        gamma, p = constants[0] if augmented else 0.0, 2.0 if euclidean else constants[1]
-        form = Constants(reduction, shifted, gamma, p, constants[2], M, 0, False)
-        by_lane = Constants(reduction, shifted, gamma, p, constants[2], M, 0, True)
-        J, weighted, differentiate = int(constants[3]), weights.size > 0, grad_Y.size > 0
+        """As the function of `compiled_gain.gain_pass`, with a plain minimum."""
+        (table, _, frame, levels, _), (value, grad_Y, grad_weights) = layout, out
+        (H, b, q, _), (sets, rows, padded) = Y.shape, table.shape
+        form = constants(kind, numbers, Y.shape[3], False)
+        by_lane = constants(kind, numbers, Y.shape[3], True)
+        M, J, weighted, differentiate = form.M, numbers.J, weights.size > 0, grad_Y.size > 0
         points, own, y = np.empty((q, M)), np.empty(rows * LANES), np.empty(M * LANES)
         lanes, winners, slopes = np.empty(LANES), np.empty(LANES, np.intp), np.empty(M * LANES)
         factor, zero, sums = 1 / (H * J), splat(0.0), np.empty((q, M + 1))
@@ -61,7 +53,7 @@ def improver(reduction: int, shifted: bool, augmented: bool, euclidean: bool, si
                 store(lanes, 0, winner)
                 for k in range(LANES):
                     winners[k] = np.intp(lanes[k])
-                for r in range(2 * M if shifted else M):
+                for r in range(2 * M if form.shifted else M):
                     store(own, r * LANES, load(table, at + r * padded))
                 for m in range(M):
                     store(y, m * LANES, gather(points, m, winners, 0, M))
@@ -81,4 +73,4 @@ def improver(reduction: int, shifted: bool, augmented: bool, euclidean: bool, si
                 if weighted:
                     grad_weights[h, c, i] = factor * sums[i, M]
 
-    return improve
+    return add_gain

@@ -1,4 +1,4 @@
-"""The fused back end: improvement over the envelope and its gradient, in one pass.
+"""The fused back end: the gain over the envelope and the fat tail, each with its gradient.
 
 A point improves on a parameter's level only if it exceeds a corner in every objective. The corners
 are kept as 16-bit codes, which rule out most parameters 64 at a time. The rest are packed into full
@@ -6,7 +6,7 @@ vectors, and only those are scored and differentiated.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -25,12 +25,50 @@ from r2bo._compiled.simd import (
     total,
     where_greater,
 )
-from r2bo._envelope.compiled_levels import Constants, corner, gain, level, pull_back, score, tail
+from r2bo._envelope.compiled_levels import (
+    Constants,
+    Kind,
+    Numbers,
+    constants,
+    corner,
+    gain,
+    level,
+    pull_back,
+    score,
+    tail,
+)
+from r2bo._envelope.sums import Sums
 from r2bo._form import MINIMUM
 
 Array = np.ndarray
 SEGMENT = 256  # parameters at a time, whose rows stay in cache for all candidates
 _ONE, _TOP = np.uint64(1), 2**15 - 1
+
+
+class Layout(NamedTuple):
+    """An envelope's arrays. J is padded to whole segments, and no point reaches the padding.
+
+    Attributes:
+        table: `(1 or H) x rows x J` parameters, as `compiled_levels` reads them.
+        by_parameter: The table transposed, where a parameter's entries lie together.
+        frame: `4 x M` offsets and factors that normalize points, then those that encode them.
+        levels: `H x J`.
+        corners: `H x M x J` codes, which a point must exceed to improve.
+    """
+
+    table: Array3
+    by_parameter: Array3
+    frame: Array2
+    levels: Array2
+    corners: Codes3
+
+
+class Results(NamedTuple):
+    """The `b` values, and their gradients in the points and in the weights, or empty arrays."""
+
+    value: Array1
+    grad_Y: Array4
+    grad_weights: Array3
 
 
 @inline
@@ -116,153 +154,139 @@ def _keep_best(
                     best[j] = max(best[j], value)
 
 
+@inline
+def _gather(by_parameter: Array, first: int, places: Array, k: int, rows: int, own: Array) -> None:
+    """Copy the parameters at `places[k : k + LANES]` to a table of one vector."""
+    for r in range(rows):
+        store(own, r * LANES, gather(by_parameter, first + r, places, k, rows))
+
+
+@inline
+def _sum(values: Array, stride: int, offset: int, kept: Array, start: int, end: int) -> float:
+    """Add up the kept lanes of the vectors at `k * stride + offset`, for k from `start`."""
+    result = splat(0.0)
+    for k in range(start, end, LANES):
+        result = result + load(values, k * stride + offset) * load(kept, k)
+    return total(result)
+
+
 @functools.cache
-def improver(
-    reduction: int, shifted: bool, augmented: bool, euclidean: bool, size: int, squarings: int
-) -> Any:
-    """Return the kernel for one kind of form, and M = `size` if that is not zero.
-
-    These constants cost no branches.
-    """
-
-    @compiled(reduction, shifted, augmented, euclidean, size, squarings)
-    def improve(
-        constants: Array1,
-        table: Array3,
-        frame: Array2,
-        by_parameter: Array3,
-        levels: Array2,
-        corners: Codes3,
-        Y: Array4,
-        weights: Array3,
-        sums: Array1,
-        value: Array1,
-        grad_Y: Array4,
-        grad_weights: Array3,
+def gain_pass(kind: Kind) -> Any:
+    @compiled(*kind)
+    def add_gain(
+        numbers: Numbers, layout: Layout, Y: Array4, weights: Array3, soft: bool, out: Results
     ) -> None:
-        """Add the mean gain and the tail to `value`, and their gradients to the other two.
-
-        Args:
-            constants: gamma, p, q and J.
-            table: `(1 or H) x rows x padded J` parameters.
-            frame: `4 x M` offsets and factors that normalize points, then those that encode them.
-            by_parameter: The table transposed, where a parameter's entries lie together.
-            levels: `H x padded J`. The padding is infinite.
-            corners: `H x M x padded J` codes, which a point must exceed to improve.
-            Y: `H x b x q x M` objective values.
-            weights: `H x b x q` feasibility weights, or empty.
-            sums: The fields of `Sums`.
-            grad_Y: As `Y`, or empty for no gradients.
-        """
-        (H, b, q, _), (sets, _, padded), M = Y.shape, table.shape, size or Y.shape[3]
-        rows, segments = 2 * M if shifted else M, padded // SEGMENT
-        gamma, p = constants[0] if augmented else 0.0, 2.0 if euclidean else constants[1]
-        form = Constants(reduction, shifted, gamma, p, constants[2], M, squarings, False)
-        J, weighted, differentiate = int(constants[3]), weights.size > 0, grad_Y.size > 0
+        """Add the mean gain of `H x b x q x M` points, with `H x b x q` weights or none."""
+        (table, by_parameter, frame, levels, corners), (value, grad_Y, grad_weights) = layout, out
+        (H, b, q, _), (sets, _, padded) = Y.shape, table.shape
+        form, factor = constants(kind, numbers, Y.shape[3], False), 1 / (H * numbers.J)
+        M, weighted, differentiate = form.M, weights.size > 0, grad_Y.size > 0
+        rows, masks = 2 * M if form.shifted else M, np.empty(4, np.uint64)
         y, codes, own = np.empty(M), np.empty(M, np.int16), np.empty(rows * LANES)
         # For each of the q points, the places of its parameters, and their gains and slopes
         places, ends = np.zeros(q * SEGMENT + LANES, np.intp), np.empty(q, np.intp)
         gains, slopes = np.empty(q * SEGMENT), np.empty(q * SEGMENT * M)
         kept, shares = np.empty(q * SEGMENT), np.ones(q)
-        best, lanes, zero = np.full(SEGMENT, -1.0), np.arange(0.0, LANES), splat(0.0)
-        samples, soft, tail_samples, tail_count = sums[:4].astype(np.intp)
-        height, width, negligible_beside = sums[4:7]
-        masks, pieces = np.empty(4, np.uint64), -(-tail_count // SEGMENT)
-        for part in range(samples * segments + tail_samples * pieces):
-            is_tail = part >= samples * segments
-            h, piece = divmod(part, segments)
-            if is_tail:
-                h, piece = divmod(part - samples * segments, pieces)
-            factor = height / (tail_samples * tail_count) if is_tail else 1 / (H * J)
-            skipped = 0 if is_tail else piece * SEGMENT
-            at, row = (h if sets > 1 else 0) * rows * padded + skipped, h * padded + skipped
-            first, base = h * M * padded + skipped, at + skipped * (rows - 1)
+        best, lanes = np.full(SEGMENT, -1.0), np.arange(0.0, LANES)
+        for part in range(H * padded // SEGMENT):
+            h, skipped = divmod(part * SEGMENT, padded)
+            own_set, row = (h if sets > 1 else 0) * rows * padded, h * padded + skipped
+            at = own_set + skipped
             for c in range(b):
-                if is_tail and value[c] > negligible_beside:
-                    continue
-                found = is_tail
+                found = False
                 for i in range(q):
                     _read(frame, Y, (h * b + c) * q + i, M, y, codes)
                     start = end = ends[i] = i * SEGMENT
-                    if is_tail:
-                        end += min(SEGMENT, tail_count - piece * SEGMENT)
-                        j = (h * tail_count + piece * SEGMENT) % J
-                        for k in range(start, end):
-                            places[np.uintp(k)], j = j, j + 1 if j + 1 < J else 0
-                    else:
-                        if not _screen(codes, corners, first, padded, M, masks):
-                            continue
-                        if q == 1 and not (soft or differentiate):
-                            plain = factor * _plain_gain(form, table, at, levels, row, y, masks)
-                            value[c] += plain * weights[h, c, 0] if weighted else plain
-                            continue
-                        for word in range(4):
-                            bits, j = masks[word], 64 * word
-                            if reduction > MINIMUM or augmented:
-                                bits = _refined(form, table, at + j, levels, row + j, y, bits)
-                            end, found = _append(bits, j, places, end), True
-                    ends[i], shares[i] = end, weights[h, c, i] if weighted else 1.0
+                    if not _screen(codes, corners, h * M * padded + skipped, padded, M, masks):
+                        continue
+                    shares[i] = weights[h, c, i] if weighted else 1.0
+                    if q == 1 and not (soft or differentiate):
+                        plain = _plain_gain(form, table, at, levels, row, y, masks)
+                        value[c] += factor * plain * shares[0]
+                        continue
+                    for word in range(4):
+                        bits, j = masks[word], 64 * word
+                        if form.reduction > MINIMUM or kind.augmented:
+                            bits = _refined(form, table, at + j, levels, row + j, y, bits)
+                        end = _append(bits, j, places, end)
+                    ends[i], found = end, True
                     for k in range(LANES):  # the last vector is filled up with a valid place
                         places[np.uintp(end + k)] = 0
                     for k in range(start, end, LANES):
-                        for r in range(rows):
-                            store(own, r * LANES, gather(by_parameter, base + r, places, k, rows))
+                        _gather(by_parameter, own_set + skipped * rows, places, k, rows, own)
                         bar = gather(levels, row, places, k, 1)
-                        if is_tail:
-                            term, slope = tail(form, own, y, bar, width, slopes, k * M)
-                        else:
-                            term, slope = gain(form, own, y, bar, soft > 0, slopes, k * M)
+                        term, slope = gain(form, own, y, bar, soft, slopes, k * M)
                         store(gains, k, term)
-                        live = where_greater(splat(end - k), load(lanes, 0), splat(1), zero)
+                        live = where_greater(splat(end - k), load(lanes, 0), splat(1), splat(0))
                         store(kept, k, live)
                         if differentiate:
                             pull_back(form, own, slope, slopes, k * M)
-                if not found:
-                    continue
-                if q > 1 and not is_tail:
+                if found and q > 1:
                     _keep_best(places, ends, gains, shares, kept, best)
-                for i in range(q):
-                    if ends[i] == i * SEGMENT:
-                        continue
-                    term = zero
-                    for k in range(i * SEGMENT, ends[i], LANES):
-                        term = term + load(gains, k) * load(kept, k)
-                    value[c] += factor * shares[i] * total(term)
+                for i in range(q if found else 0):
+                    mean = factor * _sum(gains, 1, 0, kept, i * SEGMENT, ends[i])
+                    value[c] += shares[i] * mean
                     if differentiate and weighted:
-                        grad_weights[h, c, i] += factor * total(term)
+                        grad_weights[h, c, i] += mean
                     for m in range(M if differentiate else 0):
-                        slope = zero
-                        for k in range(i * SEGMENT, ends[i], LANES):
-                            slope = slope + load(slopes, k * M + m * LANES) * load(kept, k)
-                        grad_Y[h, c, i, m] += factor * shares[i] * frame[1, m] * total(slope)
+                        rise = _sum(slopes, M, m * LANES, kept, i * SEGMENT, ends[i])
+                        grad_Y[h, c, i, m] += factor * shares[i] * frame[1, m] * rise
 
-    return improve
+    return add_gain
 
 
 @functools.cache
-def raiser(reduction: int, shifted: bool, augmented: bool, euclidean: bool) -> Any:
-    """Return the kernel that raises an envelope, for one kind of form."""
-
-    @compiled(reduction, shifted, augmented, euclidean)
-    def raise_levels(
-        constants: Array1,
-        table: Array3,
-        frame: Array2,
-        levels: Array2,
-        corners: Codes3,
-        Y: Array3,
-        feasible: Array2,
+def tail_pass(kind: Kind) -> Any:
+    @compiled(*kind)
+    def add_tail(
+        numbers: Numbers, layout: Layout, Y: Array4, weights: Array3, sums: Sums, out: Results
     ) -> None:
-        """Raise `levels` to the feasible ones of `H x n x M` points, and fill in any `corners`."""
-        (H, n, M), (sets, rows, padded) = Y.shape, table.shape
-        gamma, p = constants[0] if augmented else 0.0, 2.0 if euclidean else constants[1]
-        form = Constants(reduction, shifted, gamma, p, constants[2], M, 0, False)
+        """Add the fat tail, for the same arguments as the gain's."""
+        (_, by_parameter, frame, levels, _), (value, grad_Y, grad_weights) = layout, out
+        (_, b, q, _), (sets, padded, rows), count = Y.shape, by_parameter.shape, sums.tail_count
+        form, factor = constants(kind, numbers, Y.shape[3], False), sums.height / count
+        M, weighted, differentiate = form.M, weights.size > 0, grad_Y.size > 0
+        y, codes, own = np.empty(M), np.empty(M, np.int16), np.empty(rows * LANES)
+        order = np.arange(count + -count % LANES)
+        kept, terms, slopes = 1.0 * (order < count), np.empty(len(order)), np.empty(len(order) * M)
+        for h in range(sums.tail_samples):
+            places = (h * count + order) % numbers.J
+            for item in range(b * q):
+                c, i = divmod(item, q)
+                if value[c] > sums.negligible_beside:
+                    continue
+                _read(frame, Y, h * b * q + item, M, y, codes)
+                for k in range(0, count, LANES):
+                    _gather(by_parameter, h % sets * rows * padded, places, k, rows, own)
+                    bar = gather(levels, h * padded, places, k, 1)
+                    term, slope = tail(form, own, y, bar, sums.width, slopes, k * M)
+                    store(terms, k, term)
+                    pull_back(form, own, slope, slopes, k * M)
+                unit, share = factor / sums.tail_samples, weights[h, c, i] if weighted else 1.0
+                mean = unit * _sum(terms, 1, 0, kept, 0, count)
+                value[c] += share * mean
+                if differentiate and weighted:
+                    grad_weights[h, c, i] += mean
+                for m in range(M if differentiate else 0):
+                    rise = _sum(slopes, M, m * LANES, kept, 0, count)
+                    grad_Y[h, c, i, m] += unit * share * frame[1, m] * rise
+
+    return add_tail
+
+
+@functools.cache
+def raiser(kind: Kind) -> Any:
+    @compiled(*kind)
+    def raise_levels(numbers: Numbers, layout: Layout, Y: Array3, feasible: Array2) -> None:
+        """Raise the levels to the feasible ones of `H x n x M` points, and fill in any corners."""
+        (table, _, frame, levels, corners), (H, n, M) = layout, Y.shape
+        (sets, rows, padded), form = table.shape, constants(kind, numbers, M, False)
         y, codes, lanes = np.empty(M), np.empty(M, np.int16), np.empty(padded)
         for h in range(H):
             at = (h if sets > 1 else 0) * rows * padded
             for i in range(n):
                 _read(frame, Y, h * n + i, M, y, codes)
-                for j in range(0, int(constants[3]) if feasible[h, i] else 0, LANES):
+                for j in range(0, numbers.J if feasible[h, i] else 0, LANES):
                     reached = level(form, table, at + j, padded, y)
                     store(levels, h * padded + j, maximum(reached, load(levels, h * padded + j)))
             for m in range(M if corners.size else 0):
@@ -270,6 +294,6 @@ def raiser(reduction: int, shifted: bool, augmented: bool, euclidean: bool) -> A
                     bar = load(levels, h * padded + j)
                     store(lanes, j, corner(form, table, at + j, padded, m, bar))
                 for j in range(padded):
-                    corners[h, m, j] = _code(frame, m, lanes[j]) - 1 if j < constants[3] else _TOP
+                    corners[h, m, j] = _code(frame, m, lanes[j]) - 1 if j < numbers.J else _TOP
 
     return raise_levels

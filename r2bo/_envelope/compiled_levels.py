@@ -31,6 +31,33 @@ Array = np.ndarray
 Vector = Any
 
 
+class Kind(NamedTuple):
+    """What a function is compiled for, so that these cost no branches.
+
+    Attributes:
+        augmented: Whether gamma is above zero.
+        euclidean: Whether p is two.
+        size: M, which unrolls the loops, or zero for any M.
+        squarings: The log2 of the soft minimum's order.
+    """
+
+    reduction: int
+    shifted: bool
+    augmented: bool
+    euclidean: bool
+    size: int = 0
+    squarings: int = 0
+
+
+class Numbers(NamedTuple):
+    """The rest of a `Form`, and the number of its parameters."""
+
+    gamma: float
+    p: float
+    q: float
+    J: int
+
+
 class Constants(NamedTuple):
     reduction: int
     shifted: bool
@@ -40,6 +67,14 @@ class Constants(NamedTuple):
     M: int
     squarings: int
     by_lane: bool
+
+
+@inline
+def constants(kind: Kind, numbers: Numbers, M: int, by_lane: bool) -> Constants:
+    gamma, p = numbers.gamma if kind.augmented else 0.0, 2.0 if kind.euclidean else numbers.p
+    return Constants(
+        kind.reduction, kind.shifted, gamma, p, numbers.q, kind.size or M, kind.squarings, by_lane
+    )
 
 
 @inline
@@ -112,7 +147,7 @@ def corner(form: Constants, table: Array, at: int, stride: int, m: int, bar: Vec
 def gain(
     form: Constants, table: Array, y: Array, bar: Vector, soft: bool, out: Array, at: int
 ) -> tuple[Vector, Vector]:
-    """Return the gain of a level above `bar`, as `torch_backend._gain` does, for one vector's table.
+    """Return the gain of a level above `bar`, as `torch_backend._gain` does, for one vector.
 
     Its slope in each term is the second result times one of M vectors, written to `out` from `at`.
     """

@@ -3,7 +3,9 @@
 import numpy as np
 
 from r2bo._compiled.runtime import Array2, Array3, Array4, compiled, inline
-from r2bo._compiled.simd import LANES, load, load_one, maximum, minimum, splat, store
+from r2bo._compiled.simd import LANES, load, maximum, minimum, splat, store, total, where_greater
+from r2bo._envelope.compiled_levels import Constants, gain, level, pull_back
+from r2bo._form import MINIMUM
 
 Array = np.ndarray
 
@@ -15,83 +17,64 @@ def _normalize(Y: Array, frame: Array, out: Array) -> None:
             out[w, m] = (Y[w, m] - frame[0, m]) * frame[1, m]
 
 
-@inline
-def _level(y: Array, weights: Array, origin: Array, gamma: float, j: int) -> tuple[float, int]:
-    """Return a scenario's level for one parameter, and the objective that sets it."""
-    level, linear, active = np.inf, 0.0, 0
-    for m in range(len(y)):
-        term = weights[m, j] * (y[m] - origin[m, j])
-        level, active = min(level, term), m if term < level else active
-        linear += weights[m, j] * y[m]
-    return level + gamma * linear, active
-
-
 @compiled()
-def forward(
-    Y: Array4, frame: Array2, weights: Array3, origin: Array2, gamma: float, k: int
-) -> Array:
+def forward(Y: Array4, frame: Array2, table: Array3, gamma: float, k: int) -> Array:
     """Return the `H x n x k x J` lowest levels of each point's scenarios, the lowest first.
 
     Args:
         Y: `H x n x scenarios x M` objectives.
         frame: The `2 x M` offsets and factors that normalize them.
-        weights: `H x M x J`, with J a multiple of `LANES`.
-        origin: `M x J`.
+        table: `(1 or H) x 2M x J` shifted parameters, with J a multiple of `LANES`.
     """
-    (H, n, count, M), J = Y.shape, weights.shape[2]
-    result, own = np.full((H, n, k, J), np.inf), np.empty((count, M))
+    (H, n, count, M), (sets, rows, J) = Y.shape, table.shape
+    form = Constants(MINIMUM, True, gamma, 2.0, 1.0, M, 0, False)
+    result, y = np.full((H, n, k, J), np.inf), np.empty((count, M))
     for point in range(H * n):
         h = point // n
-        _normalize(Y[h, point % n], frame, own)
-        for j in range(0, J, LANES):
-            for w in range(count):
-                level, linear = splat(np.inf), splat(0.0)
-                for m in range(M):
-                    y, weight = load_one(own, w * M + m), load(weights, (h * M + m) * J + j)
-                    level = minimum(level, weight * (y - load(origin, m * J + j)))
-                    linear = linear + weight * y
-                level = level + splat(gamma) * linear
+        _normalize(Y[h, point % n], frame, y)
+        for w in range(count):
+            scenario = y[w]
+            for j in range(0, J, LANES):
+                reached = level(form, table, h % sets * rows * J + j, J, scenario)
                 for i in range(k):  # an insertion into a sorted list, in each lane
                     at = (point * k + i) * J + j
                     old = load(result, at)
-                    store(result, at, minimum(old, level))
-                    level = maximum(old, level)
+                    store(result, at, minimum(old, reached))
+                    reached = maximum(old, reached)
     return result
 
 
 @compiled()
 def backward(
-    Y: Array4,
-    frame: Array2,
-    weights: Array3,
-    origin: Array2,
-    gamma: float,
-    levels: Array4,
-    grad_levels: Array4,
+    Y: Array4, frame: Array2, table: Array3, gamma: float, levels: Array4, grad_levels: Array4
 ) -> Array:
-    """Return the gradient in `Y`, given that in some of `forward`'s levels.
+    """Return the gradient in `Y`, given that in some of `forward`'s levels, which this uses up.
 
     Most of those are zero, so the scenarios of the others are found again, not kept.
     """
-    (H, n, count, M), (k, J) = Y.shape, levels.shape[2:]
-    result, own, reached = np.zeros(Y.shape), np.empty((count, M)), np.empty(count)
+    (H, n, count, M), (sets, rows, J), k = Y.shape, table.shape, levels.shape[2]
+    form, zero = Constants(MINIMUM, True, gamma, 2.0, 1.0, M, 0, False), splat(0.0)
+    result, y = np.zeros(Y.shape), np.empty((count, M))
+    own, slopes = np.empty(rows * LANES), np.empty(M * LANES)
     for point in range(H * n):
         h, c = divmod(point, n)
-        _normalize(Y[h, c], frame, own)
-        for j in range(J):
-            is_scored = False
-            for i in range(k):
-                if grad_levels[h, c, i, j] == 0:
-                    continue
-                for w in range(0 if is_scored else count):
-                    reached[w] = _level(own[w], weights[h], origin, gamma, j)[0]
-                is_scored, nearest, gap = True, 0, np.inf
-                for w in range(count):
-                    if abs(reached[w] - levels[h, c, i, j]) < gap:
-                        nearest, gap = w, abs(reached[w] - levels[h, c, i, j])
-                reached[nearest] = np.inf  # scenarios that tie are taken in turn
-                active = _level(own[nearest], weights[h], origin, gamma, j)[1]
-                for m in range(M):
-                    slope = ((m == active) + gamma) * weights[h, m, j] * frame[1, m]
-                    result[h, c, nearest, m] += grad_levels[h, c, i, j] * slope
+        _normalize(Y[h, c], frame, y)
+        for j in range(0, J, LANES):
+            if not grad_levels[h, c, :, j : j + LANES].any():
+                continue
+            for r in range(rows):
+                store(own, r * LANES, load(table, (h % sets * rows + r) * J + j))
+            for w in range(count):
+                reached, outer = level(form, own, 0, LANES, y[w]), zero
+                for i in range(k):  # scenarios that tie take the equal levels in turn
+                    at = (point * k + i) * J + j
+                    gap = maximum(load(levels, at) - reached, reached - load(levels, at))
+                    taken = where_greater(gap + outer * outer, zero, zero, load(grad_levels, at))
+                    store(grad_levels, at, load(grad_levels, at) - taken)
+                    outer = outer + taken
+                if total(outer * outer) > 0:
+                    slope = gain(form, own, y[w], reached - splat(1.0), False, slopes, 0)[1]
+                    pull_back(form, own, slope * outer, slopes, 0)
+                    for m in range(M):
+                        result[h, c, w, m] += frame[1, m] * total(load(slopes, m * LANES))
     return result

@@ -1,11 +1,16 @@
 """An envelope in the fused back end's layout, and the calls to its compiled functions."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo._envelope import compiled_dense, compiled_gain
+from r2bo._envelope.compiled_dense import dense_pass
+from r2bo._envelope.compiled_gain import SEGMENT, Layout, Results, gain_pass, raiser, tail_pass
+from r2bo._envelope.compiled_levels import Kind, Numbers
 from r2bo._envelope.sums import Sums, count_squarings
+from r2bo._form import Form
 from r2bo._threads import in_parallel
 from r2bo._utilities import Draw
 
@@ -20,42 +25,41 @@ class FusedBackend:
     def __init__(self, draw: Draw, levels: Tensor, extremes: Tensor) -> None:
         form, J = draw.form, levels.shape[1]
         assert form is not None
-        padding = -J % compiled_gain.SEGMENT
         shifted = form.origin.shape[-1] > 1 or form.gamma > 0
-        table = form.weights.expand(*form.weights.shape[:-1], J)
-        table = torch.cat([table, table * form.origin], -2) if shifted else table
-        rows = table.detach().reshape(-1, *table.shape[-2:]).numpy()
         offset = draw.offset if shifted else draw.offset + draw.scale * form.origin[:, 0]
         # Codes span the extremes, and as much again on either side.
         low, high = (extremes - offset) / draw.scale
         width = torch.where(high > low, high - low, 1.0)
         frame = torch.stack([offset, 1 / draw.scale, low - width, 2**16 / (3 * width)])
-        self._kind = form.reduction, shifted, form.gamma > 0, form.p == 2
+        self._frame, self._table = frame.detach().numpy(), table_of(form, J, shifted, SEGMENT)
+        self._numbers = Numbers(float(form.gamma), float(form.p), float(form.q), J)
+        self._any_size = Kind(form.reduction, shifted, form.gamma > 0, form.p == 2)
         # The commonest forms are compiled for each small M, which unrolls their loops.
-        M = len(offset)
-        unrolled = form.is_minimum and not shifted and M <= 4
-        self._sizes = M * unrolled, count_squarings(M) * form.is_minimum
-        self._arrays = (
-            np.array([form.gamma, form.p, form.q, J], dtype=np.float64),
-            np.ascontiguousarray(
-                np.pad(rows, [(0, 0), (0, 0), (0, padding)], "edge") if padding else rows
-            ),
-            frame.detach().numpy(),
+        M, self._levels = len(offset), levels
+        self._kind = self._any_size._replace(
+            size=M * (form.is_minimum and not shifted and M <= 4),
+            squarings=count_squarings(M) * form.is_minimum,
         )
-        self._levels = levels
-        self._envelope: tuple[Array, ...] = ()  # made on first use
 
-    def _raise(self, Y: Array, feasible: Array) -> tuple[Array, Array]:
-        (H, J), M = self._levels.shape, Y.shape[-1]
-        levels = np.full((H, J + -J % compiled_gain.SEGMENT), np.inf)  # nothing reaches the padding
+    def _raised(self, Y: Array, feasible: Array) -> Layout:
+        """Return the raised levels. With no points, also make what the passes need beside them."""
+        (H, J), (_, _, padded) = self._levels.shape, self._table.shape
+        levels = np.full((H, padded), np.inf)  # nothing reaches the padding
         levels[:, :J] = self._levels.numpy()
-        corners = np.empty((0 if Y.size else H, M, levels.shape[1]), np.int16)
-        compiled_gain.raiser(*self._kind)(*self._arrays, levels, corners, Y, feasible)
-        return levels, corners
+        corners = np.empty((0 if Y.size else H, Y.shape[-1], padded), np.int16)
+        by_parameter = _NO_WEIGHTS if Y.size else self._table.transpose(0, 2, 1).copy()
+        layout = Layout(self._table, by_parameter, self._frame, levels, corners)
+        raiser(self._any_size)(self._numbers, layout, Y, feasible)
+        return layout
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        H, M = len(self._levels), self._frame.shape[1]
+        return self._raised(np.empty((H, 0, M)), np.empty((H, 0)))
 
     def raised(self, Y: Tensor, feasible: Tensor) -> Tensor:
-        levels = self._raise(*(part.double().contiguous().numpy() for part in (Y, feasible)))[0]
-        return torch.from_numpy(levels)[:, : self._levels.shape[1]]
+        layout = self._raised(*(part.double().contiguous().numpy() for part in (Y, feasible)))
+        return torch.from_numpy(layout.levels)[:, : self._levels.shape[1]]
 
     def improvement(
         self, Y: Tensor, weights: Tensor | None, sums: Sums, differentiate: bool
@@ -75,20 +79,27 @@ class FusedBackend:
         self, Y: Array, weights: Array | None, sums: Sums, differentiate: bool
     ) -> tuple[Array, Array, Array]:
         """As `improvement`, without torch."""
-        if not self._envelope:
-            planes = self._raise(np.empty((len(Y), 0, Y.shape[-1])), np.empty((len(Y), 0)))
-            self._envelope = np.array(self._arrays[1].transpose(0, 2, 1), order="C"), *planes
         weights = _NO_WEIGHTS if weights is None else np.ascontiguousarray(weights)
-        results = (
+        results = Results(
             np.full(Y.shape[1], sums.least),
             np.zeros(Y.shape) if differentiate else _NO_GRADIENT,
             np.zeros(weights.shape) if differentiate else _NO_WEIGHTS,
         )
-        points = np.ascontiguousarray(Y), weights
-        if sums.screened:
-            improve = compiled_gain.improver(*self._kind, *self._sizes)
-            improve(*self._arrays, *self._envelope, *points, np.array(sums, np.float64), *results)
-        else:
-            improve = compiled_dense.improver(*self._kind, self._sizes[0])
-            improve(*self._arrays, self._envelope[1], *points, *results)
+        arguments = self._numbers, self._layout, np.ascontiguousarray(Y), weights
+        if not sums.screened:
+            dense_pass(self._kind._replace(squarings=0))(*arguments, results)
+        elif sums.samples:
+            gain_pass(self._kind)(*arguments, sums.soft, results)
+        if sums.tail_samples and results.value.min() <= sums.negligible_beside:
+            tail_pass(self._any_size)(*arguments, sums, results)
         return results
+
+
+def table_of(form: Form, J: int, shifted: bool, multiple: int) -> Array:
+    """Return the `(1 or H) x rows x J` table that `compiled_levels` reads, with J padded."""
+    table = form.weights.expand(*form.weights.shape[:-1], J)
+    table = torch.cat([table, table * form.origin], -2) if shifted else table
+    rows, padding = table.detach().reshape(-1, *table.shape[-2:]).numpy(), -J % multiple
+    return np.ascontiguousarray(
+        np.pad(rows, [(0, 0), (0, 0), (0, padding)], "edge") if padding else rows
+    )

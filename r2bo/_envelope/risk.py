@@ -1,4 +1,4 @@
-"""A risk measure over scenarios, taken after scalarizing: a draw for the envelope's torch back end."""
+"""A risk measure over scenarios, taken after scalarizing: a draw for the torch back end."""
 
 import dataclasses
 import math
@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self
 import torch
 from botorch.acquisition import risk_measures
 from torch import Tensor
-from torch.nn.functional import pad
 
 from r2bo._autograd import with_pull_back
 from r2bo._envelope.envelope import Envelope
@@ -128,19 +127,18 @@ class RiskDraw:
 def _worst_levels(draw: Draw, Y: Tensor, risk: Risk) -> Tensor:
     """Return the `H x n x J x k` levels of those of `H x n x n_w x M` scenarios that count."""
     from r2bo._envelope.compiled_risk import LANES, backward, forward
+    from r2bo._envelope.fused_backend import table_of
 
-    form: Any = draw.form
-    H, M, J = len(Y), Y.shape[-1], max(form.weights.shape[-1], form.origin.shape[-1])
-    parameters = form.weights.expand(H, 1, M, J)[:, 0], form.origin.expand(M, J)
-    frame = torch.stack([draw.offset, 1 / draw.scale])
-    tensors = Y, frame, *(pad(one, (0, -J % LANES)) for one in parameters)
-    given = *(one.detach().contiguous().numpy() for one in tensors), float(form.gamma)
-    levels = forward(*given, risk.worst)[:, :, 0 if risk.averaged else -1 :, :J].copy()
+    assert (form := draw.form) is not None
+    J, frame = max(form.weights.shape[-1], form.origin.shape[-1]), [draw.offset, 1 / draw.scale]
+    arrays = (one.detach().contiguous().numpy() for one in (Y, torch.stack(frame)))
+    given = *arrays, table_of(form, J, True, LANES), float(form.gamma)
+    levels = forward(*given, risk.worst)[:, :, 0 if risk.averaged else -1 :].copy()
 
     def pull_back(out: Tensor) -> list[Tensor]:
-        return [torch.from_numpy(backward(*given, levels, out.contiguous().numpy()))]
+        return [torch.from_numpy(backward(*given, levels, out.numpy().copy()))]
 
-    return with_pull_back(torch.from_numpy(levels), [Y], pull_back).mT
+    return with_pull_back(torch.from_numpy(levels), [Y], pull_back)[..., :J].mT
 
 
 def risk_envelope(empty: Envelope, risk: Risk, is_weighted: bool) -> Envelope:

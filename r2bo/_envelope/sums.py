@@ -22,8 +22,8 @@ class Sums(NamedTuple):
         height: The tail's value on the envelope.
         width: The distance from the envelope at which it has halved.
         negligible_beside: The tail may be left out beside a gain this large.
-        screened: Whether the fused back end first rules out the parameters that a point cannot improve.
-            That is slower where most improve, and only the plain gain can go without it.
+        screened: Whether the fused back end first rules out the parameters that a point cannot
+            improve. That is slower where most improve, and only the plain gain can go without it.
     """
 
     samples: int

@@ -18,7 +18,7 @@ SMOOTHNESS = (1.5, 2.5, math.inf)  # that `correlation` knows: Matern 3/2 and 5/
 
 
 def correlation(nu: float, squares: Tensor) -> Tensor:
-    """Map squared scaled distances to correlations. `compiled_samples.correlation` is its compiled twin."""
+    """Map squared scaled distances to correlations. `compiled_samples` has its twin."""
     if nu == math.inf:
         return (-0.5 * squares.clamp_min(0)).exp()
     t = (2 * nu * squares.clamp_min(1e-30)).sqrt()
