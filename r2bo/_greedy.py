@@ -10,14 +10,7 @@ from r2bo._checks import ArrayLike
 from r2bo._chunks import chunk_size
 from r2bo._envelope import Envelope
 from r2bo._random import child_seed, resolve_seed
-from r2bo._utilities import (
-    HypervolumeUtility,
-    R2Utility,
-    check_utility,
-    evenly_spread,
-    is_given,
-    num_parameters,
-)
+from r2bo._utilities import HypervolumeUtility, R2Utility, check_utility
 from r2bo.pareto import is_pareto_optimal
 
 _MAX_PAIRS = 2**36  # points x parameters
@@ -62,8 +55,8 @@ def greedy_select(
     if exact and resample:
         raise ValueError("resample must be False if exact is True, as nothing is sampled, got True")
     seed = resolve_seed(seed) if seed is not None or utility is None or resample else None
-    utility = _completed(utility or HypervolumeUtility(seed=seed), values, seed)
-    pairs = len(values) * num_parameters(utility, given)
+    utility = (utility or HypervolumeUtility(seed=seed)).completed(values, seed)
+    pairs = len(values) * utility.count_parameters(given)
     _checks.limit("the number of rows times parameters", pairs, _MAX_PAIRS)
     exact, redrawn = exact and utility.is_sampled, resample and utility.is_sampled
     extremes = torch.stack([values.amin(0), values.amax(0)])
@@ -82,7 +75,7 @@ def greedy_select(
                 envelope = envelope.raised(values[None, picks[-1:]])
             gains = _sampled_gains(envelope, values, first=not picks)
         # The first round scores single rows, and a score bounds later gains only if U(empty) = 0.
-        if not lazy or redrawn or (round_ == 1 and not isinstance(utility, HypervolumeUtility)):
+        if not lazy or redrawn or (round_ == 1 and not utility.is_zero_when_empty):
             ceilings.fill_(torch.inf)
         ceilings[picks] = -torch.inf
         pick = _best(gains, ceilings, 1 if exact else 64)
@@ -90,13 +83,6 @@ def greedy_select(
             pick = _least_dominated(values, ceilings, pick)
         picks.append(pick)
     return torch.tensor(picks, dtype=torch.long, device=values.device)
-
-
-def _completed(utility: R2Utility, Y: Tensor, seed: int | None) -> R2Utility:
-    """Infer what is missing. A fully given utility keeps the estimate that calling it gives."""
-    if isinstance(utility, HypervolumeUtility) and is_given(utility):
-        return evenly_spread(utility, Y)
-    return utility.resolve(Y, seed=None if is_given(utility) else seed)
 
 
 def _sampled_gains(envelope: Envelope, Y: Tensor, first: bool) -> Callable[[Tensor], Tensor]:

@@ -51,6 +51,20 @@ class WeightDistribution(nn.Module):
         """
         return self(unit_points(num_samples, num_objectives, seed)).to(device, dtype)
 
+    # The rest is for `StandardR2Utility`, and a subclass need not define it.
+
+    def aimed(self, uniform: Tensor, ideal_point: Tensor, scale: Tensor) -> Tensor:
+        """As `forward`, for distances from `ideal_point` of objectives divided by `scale`."""
+        return self(uniform)
+
+    def outcomes(self) -> dict[str, Tensor]:
+        """Return those buffers that hold objective values, in the user's units."""
+        return {}
+
+    def check(self, M: int | None) -> int | None:
+        """Check what is not a buffer against M objectives. Return M, if known."""
+        return M
+
 
 class UniformSimplex(WeightDistribution):
     """Uniform on the simplex: non-negative weights that sum to one."""
@@ -136,9 +150,13 @@ class RankedWeights(WeightDistribution):
         if not self.order or sorted(self.order) != list(range(len(self.order))):
             raise ValueError(f"order must hold each of 0 to M - 1 once, got {self.order}")
 
+    def check(self, M: int | None) -> int:
+        if M not in (None, len(self.order)):
+            raise ValueError(f"order must rank {M} objectives, got {self.order}")
+        return len(self.order)
+
     def forward(self, uniform: Tensor) -> Tensor:
-        if len(self.order) != uniform.shape[-1]:
-            raise ValueError(f"order must rank {uniform.shape[-1]} objectives, got {self.order}")
+        self.check(uniform.shape[-1])
         descending = UniformSimplex()(uniform).sort(-1, descending=True).values
         return descending[:, np.argsort(self.order).tolist()]
 
@@ -165,6 +183,20 @@ class RegionWeights(WeightDistribution):
 
     def forward(self, uniform: Tensor) -> Tensor:
         raise ValueError("RegionWeights needs an ideal point: pass it to StandardR2Utility")
+
+    def aimed(self, uniform: Tensor, ideal_point: Tensor, scale: Tensor) -> Tensor:
+        start, end = self.start.to(ideal_point), self.end.to(ideal_point)
+        if not (ideal_point > torch.maximum(start, end)).all():
+            raise ValueError(
+                f"ideal_point must be better than both ends of the region in every objective, "
+                f"got {ideal_point.tolist()} for {start.tolist()} and {end.tolist()} (maximized)"
+            )
+        # The Chebyshev contour has its corner at y where w_m (ideal_m - y_m) is equal for all m.
+        weights = scale / (ideal_point - start - uniform.to(start) * (end - start))
+        return weights / weights.sum(-1, keepdim=True)
+
+    def outcomes(self) -> dict[str, Tensor]:
+        return dict(self.named_buffers())
 
 
 class PreferenceWeights(WeightDistribution):
@@ -213,3 +245,9 @@ class PreferenceWeights(WeightDistribution):
         better, worse = ((ideal_point - outcomes) / scale).double().cpu().numpy()
         particles = uniform.new_tensor(posterior_weights(better, worse, 0))
         return particles[(uniform[:, 0] * len(particles)).long().clamp_max(len(particles) - 1)]
+
+    def aimed(self, uniform: Tensor, ideal_point: Tensor, scale: Tensor) -> Tensor:
+        return self(uniform.to(ideal_point), ideal_point, scale)
+
+    def outcomes(self) -> dict[str, Tensor]:
+        return dict(self.named_buffers())

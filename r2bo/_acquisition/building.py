@@ -12,7 +12,7 @@ from r2bo._acquisition.outcomes import Outcomes
 from r2bo._acquisition.state import State
 from r2bo._envelope import Envelope
 from r2bo._posterior import Normals, Posterior
-from r2bo._utilities import HypervolumeUtility, R2Utility, num_parameters, spans
+from r2bo._utilities import R2Utility, spans
 
 _PRUNING_SAMPLES = 1024
 
@@ -54,15 +54,8 @@ def resolve_utility(
     _checks.finite("the objective's samples at X_baseline", Y)
     mean, feasible = Y.mean(0), outcomes.feasible(values.mean(0))
     check_sizes(utility, len(Y), mean[0].to(like))
-    span, low = spans(mean, 2 * Y.std(0, correction=0).amax(0)), mean.amin(0)
-    extremes = torch.stack([low - 0.1 * span, low + span])
-    if not isinstance(utility, HypervolumeUtility):
-        return utility.resolve(mean, span, seed), extremes
-    mean = mean[feasible] if feasible is not None and feasible.any() else mean
-    utility = utility.resolve(mean, span, seed)
-    # A long tail of values far below the reference point says nothing of the gains' scale.
-    best, reach = mean.amax(0), utility.get_buffer("_stretch")
-    return utility, extremes.clamp(best - 3 * reach, best + reach)
+    span = spans(mean, 2 * Y.std(0, correction=0).amax(0))
+    return utility.resolve_baseline(mean, feasible, span, seed)
 
 
 def check_sizes(utility: R2Utility, H: int, like: Tensor) -> None:
@@ -70,7 +63,7 @@ def check_sizes(utility: R2Utility, H: int, like: Tensor) -> None:
     M = len(like)
     _checks.limit("the number of objectives", M, _checks.MAX_OBJECTIVES)
     utility.check(M)
-    size = H * num_parameters(utility, like) * M
+    size = H * utility.count_parameters(like) * M
     _checks.limit("samples x parameters x objectives (H x J x M)", size, _checks.MAX_TABLE)
 
 

@@ -75,14 +75,14 @@ def search_front(
         return members[order]
 
 
-def _sets(utility: R2Utility, size: int) -> int:
-    J: Any = getattr(utility, "num_samples", 0)
-    return max(2, _PARAMETERS_PER_MEMBER * size // J) if utility.is_sampled else 1
+def _sets(utility: R2Utility, Y: Tensor, size: int) -> int:
+    wanted = _PARAMETERS_PER_MEMBER * size
+    return max(2, wanted // utility.count_parameters(Y)) if utility.is_sampled else 1
 
 
 def _winners(utility: R2Utility, Y: Tensor, size: int, dtype: torch.dtype) -> Tensor:
     """Return the rows that are best for the most parameters."""
-    sets = _sets(utility, size // 2)
+    sets = _sets(utility, Y, size // 2)
     draw, rows = utility.draw(Y.to(dtype), sets, Y.dtype), torch.arange(len(Y), device=Y.device)
     rows = rows[is_pareto_optimal(Y)] if draw.is_monotone else rows
     best = [draw.for_samples(slice(h, h + 1)).level(Y[None, rows]).max(1)[1] for h in range(sets)]
@@ -123,7 +123,7 @@ def _climb(
     dtype: torch.dtype,
 ) -> Tensor:
     """Take Adam's steps. An infeasible member steps toward feasibility, and counts for nothing."""
-    H = _sets(utility, len(X))
+    H = _sets(utility, Y, len(X))
     draw, extremes = (
         utility.draw(Y.to(dtype), H * _SETS, Y.dtype),
         torch.stack([Y.amin(0), Y.amin(0) + spans(Y)]),

@@ -100,9 +100,8 @@ class State:
         strategy = self.plan.strategy
         if not self.answers:
             return strategy
-        own = strategy.utility if isinstance(strategy.utility, StandardR2Utility) else None
         utility = StandardR2Utility(
-            None if own is None else own.ideal_point,
+            getattr(strategy.utility, "ideal_point", None),
             weights=PreferenceWeights(*zip(*self.answers, strict=True)),
             bounds=getattr(strategy.utility, "bounds", None),
             seed=strategy.seed,

@@ -8,7 +8,6 @@ import torch
 from botorch.acquisition.multi_objective import MCMultiOutputObjective
 from torch import Tensor
 
-from r2bo._modules import replace
 from r2bo._utilities import HypervolumeUtility, R2Utility
 from r2bo.pareto import is_pareto_optimal
 
@@ -104,10 +103,7 @@ class Goals(NamedTuple):
                 point[m] = self.signs[m] * own[-self.signs[m]]
             elif not math.isnan(self.targets[m]) and len(own) == 2:
                 point[m] = -max(abs(bound - self.targets[m]) for bound in own.values())
-        if not isinstance(result, HypervolumeUtility) or point.isnan().all():
-            return result
-        given = point if result.ref_point is None else result.ref_point.to(point)
-        return replace(result, ref_point=given.where(~given.isnan(), point))
+        return result.with_worst(point)
 
     def keywords(self, Y: Tensor) -> dict[str, Any]:
         """Return the keywords of an acquisition function, given the `n x outputs` values so far."""

@@ -1,8 +1,8 @@
 """The R2 utilities U(Y) = E_theta[max_y s_theta(y)]."""
 
-from r2bo._utilities.base import R2Utility, check_utility, is_given, num_parameters, spans
+from r2bo._utilities.base import R2Utility, check_utility, spans
 from r2bo._utilities.draw import Draw
-from r2bo._utilities.hypervolume import HypervolumeUtility, evenly_spread
+from r2bo._utilities.hypervolume import HypervolumeUtility
 from r2bo._utilities.standard_r2 import StandardR2Utility
 from r2bo._utilities.targets import D1Utility, IGDPlusUtility, IGDUtility
 
@@ -15,8 +15,5 @@ __all__ = [
     "R2Utility",
     "StandardR2Utility",
     "check_utility",
-    "evenly_spread",
-    "is_given",
-    "num_parameters",
     "spans",
 ]

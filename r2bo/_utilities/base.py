@@ -1,7 +1,6 @@
 """The R2 utility of any scalarization, and what the built-in utilities share.
 
-Other modules use a utility through five methods: `check`, `resolve`, `rescale`, `redraw` and
-`draw`. docs/architecture.md describes them.
+Other modules never ask for a utility's class. They use the methods that docs/architecture.md lists.
 """
 
 import copy
@@ -72,6 +71,7 @@ class R2Utility(nn.Module):
     """
 
     bounds: Tensor | None
+    is_zero_when_empty = False  # whether the utility of no points is defined, and so is zero
 
     def __init__(
         self, scalarization: Callable[[Tensor], Tensor], *, bounds: ArrayLike | None = None
@@ -124,6 +124,29 @@ class R2Utility(nn.Module):
         self.check(Y.shape[-1])
         return self._inferred(Y, spans(Y) if span is None else span, seed)
 
+    def resolve_baseline(
+        self, Y: Tensor, feasible: Tensor | None, span: Tensor, seed: int
+    ) -> tuple[Self, Tensor]:
+        """As `resolve`. Also return the `2 x M` box of the values that set the scale of gains."""
+        low = Y.amin(0)
+        return self.resolve(Y, span, seed), torch.stack([low - 0.1 * span, low + span])
+
+    def completed(self, Y: Tensor, seed: int | None = None) -> Self:
+        """As `resolve`, but a fully given utility keeps the estimate that calling it gives."""
+        return self.resolve(Y, seed=None if self.is_given else seed)
+
+    def spread_over(self, Y: Tensor, factor: float = 10) -> Self:
+        """Return a copy with parameters that suit `n x M` values, if its own are too poor."""
+        self.check(Y.shape[-1])
+        return self
+
+    def with_worst(self, point: Tensor) -> Self:
+        """Return a copy that knows the `M` worst values of interest, if it has a use for them.
+
+        NaN is unknown, and what the utility was given goes first.
+        """
+        return self
+
     def rescale(self, factors: Tensor, targets: Tensor | None = None) -> Self:
         """Return a copy for objectives that are multiplied by `M` factors, such as signs.
 
@@ -174,6 +197,15 @@ class R2Utility(nn.Module):
         """Whether the parameters are drawn from a distribution, and not a finite set."""
         return False
 
+    @property
+    def is_given(self) -> bool:
+        """Whether no point is left to infer."""
+        return True
+
+    def count_parameters(self, like: Tensor) -> int:
+        """Return J, for objective values like the `... x M` given."""
+        return self.draw(like).level(like.new_zeros(1, like.shape[-1])).shape[-1]
+
     def _checked(self, Y: Tensor) -> Tensor:
         if not isinstance(Y, Tensor) or not Y.is_floating_point():
             Y = _checks.tensor("Y", Y, "... x n x M", tuple(range(2, 33)))
@@ -214,13 +246,6 @@ def check_utility(utility: Any, *, optional: bool = False) -> None:
         raise TypeError(f"utility must be {expected}, got {utility!r}")
 
 
-def num_parameters(utility: R2Utility, like: Tensor) -> int:
-    """Return J, for objective values like the `... x M` given."""
-    if isinstance(utility, SampledUtility):
-        return utility.num_samples
-    return utility.draw(like).level(like.new_zeros(1, like.shape[-1])).shape[-1]
-
-
 class SampledUtility(R2Utility):
     """A utility that is estimated with J sampled weights, around one anchor point."""
 
@@ -241,6 +266,14 @@ class SampledUtility(R2Utility):
     def is_sampled(self) -> bool:
         return True
 
+    @property
+    def is_given(self) -> bool:
+        point = getattr(self, self._anchor_name)
+        return point is not None and not point.isnan().any()
+
+    def count_parameters(self, like: Tensor) -> int:
+        return self.num_samples
+
     def redraw(self, seed: int | None = None, num_samples: int | None = None) -> Self:
         if not self.is_sampled:
             return self
@@ -250,7 +283,7 @@ class SampledUtility(R2Utility):
     def _anchor(self, like: Tensor) -> Tensor:
         """Return the anchor point in the user's units."""
         point = getattr(self, self._anchor_name)
-        if not is_given(self):
+        if not self.is_given:
             raise ValueError(
                 f"{self._anchor_name} must be fully given to evaluate a {type(self).__name__}, got "
                 f"{None if point is None else point.tolist()}. An acquisition function infers it: "
@@ -268,14 +301,6 @@ class SampledUtility(R2Utility):
             bounds = torch.stack([Y.amin(0), Y.amin(0) + span])
         result = replace(self, **{self._anchor_name: guess}, bounds=bounds)
         return result.redraw(seed) if self.seed is None else result
-
-
-def is_given(utility: R2Utility) -> bool:
-    """Whether the utility has no point left to infer."""
-    if not isinstance(utility, SampledUtility):
-        return True
-    point = getattr(utility, utility._anchor_name)
-    return point is not None and not point.isnan().any()
 
 
 def spans(Y: Tensor, least: Tensor | None = None) -> Tensor:

@@ -1,7 +1,7 @@
 """The hypervolume indicator as an R2 utility."""
 
 import warnings
-from typing import Any, Self
+from typing import Self
 
 import moocore
 import torch
@@ -12,7 +12,7 @@ from r2bo._form import VOLUME, Form
 from r2bo._modules import replace
 from r2bo._random import sobol
 from r2bo._utilities import exact
-from r2bo._utilities.base import R2Utility, SampledUtility, is_given
+from r2bo._utilities.base import SampledUtility
 from r2bo._utilities.draw import Draw
 from r2bo.scalarizations import HypervolumeScalarization
 from r2bo.weights import UniformSphere
@@ -35,7 +35,7 @@ class HypervolumeUtility(SampledUtility):
         tensor(3.)
     """
 
-    _anchor_name = "ref_point"
+    _anchor_name, is_zero_when_empty = "ref_point", True
     ref_point: Tensor | None
     _stretch: Tensor | None
 
@@ -55,7 +55,7 @@ class HypervolumeUtility(SampledUtility):
 
     def forward(self, Y: Tensor) -> Tensor:
         value = super().forward(Y)
-        if self.bounds is None and self._stretch is None and _is_lopsided(self, self._checked(Y)):
+        if self.bounds is None and self._stretch is None and self._is_lopsided(self._checked(Y)):
             warnings.warn(
                 "The objectives' scales differ a hundredfold, which makes this estimate of the "
                 "hypervolume poor. Give the utility bounds, or call exact.",
@@ -89,6 +89,38 @@ class HypervolumeUtility(SampledUtility):
         origin = (self._anchor(values) - offset) / scale
         return Draw(Form(VOLUME, weights, origin[:, None]), offset, scale, log_unit)
 
+    def resolve_baseline(
+        self, Y: Tensor, feasible: Tensor | None, span: Tensor, seed: int
+    ) -> tuple[Self, Tensor]:
+        """Only feasible values place the reference point, if there are any."""
+        low = Y.amin(0)
+        Y = Y[feasible] if feasible is not None and feasible.any() else Y
+        result, extremes = self.resolve(Y, span, seed), torch.stack([low - 0.1 * span, low + span])
+        # A long tail of values far below the reference point says nothing of the gains' scale.
+        best, reach = Y.amax(0), result.get_buffer("_stretch")
+        return result, extremes.clamp(best - 3 * reach, best + reach)
+
+    def completed(self, Y: Tensor, seed: int | None = None) -> Self:
+        return self.spread_over(Y) if self.is_given else self.resolve(Y, seed=seed)
+
+    def spread_over(self, Y: Tensor, factor: float = 10) -> Self:
+        """Without bounds, the estimate is poor where the objectives' scales differ by `factor`."""
+        self.check(Y.shape[-1])
+        return self.resolve(Y) if self.is_given and self._is_lopsided(Y, factor) else self
+
+    def with_worst(self, point: Tensor) -> Self:
+        if point.isnan().all():
+            return self
+        given = point if self.ref_point is None else self.ref_point.to(point)
+        return replace(self, ref_point=given.where(~given.isnan(), point))
+
+    def _is_lopsided(self, Y: Tensor, factor: float = 100) -> bool:
+        """Whether `... x M` values reach `factor` times further in one objective than another."""
+        if Y.numel() == 0:
+            return False
+        reach = (Y.detach() - self._anchor(Y)).abs().flatten(0, -2).amax(0)
+        return bool(reach.max() > factor * reach.min() > 0)
+
     def _normalization(self, like: Tensor) -> tuple[Tensor, Tensor]:
         offset, scale = super()._normalization(like)
         stretched = self.bounds is None and self._stretch is not None
@@ -110,21 +142,3 @@ class HypervolumeUtility(SampledUtility):
         reach = reach.where(reach > 1e-14 * best.abs(), span)
         result = self._completed(nadir - MARGIN * reach, Y, span, seed)
         return replace(result, _stretch=torch.maximum(best - result._anchor(Y), reach / 4))
-
-
-def evenly_spread(utility: R2Utility, Y: Tensor, factor: float = 10) -> R2Utility:
-    """Return a hypervolume with directions fit for `n x M` values, if they are that lopsided.
-
-    Without bounds its estimate would be too poor to use. Any other utility stays as it is.
-    """
-    utility.check(Y.shape[-1])
-    given = isinstance(utility, HypervolumeUtility) and is_given(utility)
-    return utility.resolve(Y) if given and _is_lopsided(utility, Y, factor) else utility
-
-
-def _is_lopsided(utility: Any, Y: Tensor, factor: float = 100) -> bool:
-    """Whether `... x M` values reach `factor` times further in one objective than in another."""
-    if Y.numel() == 0:
-        return False
-    reach = (Y.detach() - utility._anchor(Y)).abs().flatten(0, -2).amax(0)
-    return bool(reach.max() > factor * reach.min() > 0)

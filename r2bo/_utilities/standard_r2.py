@@ -16,13 +16,7 @@ from r2bo.scalarizations import (
     ChebyshevScalarization,
     LinearScalarization,
 )
-from r2bo.weights import (
-    PreferenceWeights,
-    RankedWeights,
-    RegionWeights,
-    UniformSimplex,
-    WeightDistribution,
-)
+from r2bo.weights import UniformSimplex, WeightDistribution
 
 MARGIN = 0.1  # an inferred ideal point lies this many ranges above the best value
 
@@ -74,12 +68,7 @@ class StandardR2Utility(SampledUtility):
 
     def check(self, M: int | None = None) -> int | None:
         M = super().check(M)
-        if not isinstance(self.weights, RankedWeights):
-            return M
-        order = self.weights.order
-        if M not in (None, len(order)):
-            raise ValueError(f"order must rank {M} objectives, got {order}")
-        return len(order)
+        return self.weights.check(M) if self.is_sampled else M
 
     def exact(self, Y: Tensor) -> Tensor:
         """Return the utility with no sampling error, for fixed weights or the plain uniform form.
@@ -100,42 +89,23 @@ class StandardR2Utility(SampledUtility):
 
     def rescale(self, factors: Tensor, targets: Tensor | None = None) -> Self:
         result = super().rescale(factors, targets)
-        if isinstance(self.weights, RegionWeights | PreferenceWeights):
-            points = {k: rescaled(v, factors, targets) for k, v in self.weights.named_buffers()}
-            return replace(result, weights=replace(self.weights, **points))
-        return result
+        points = {k: rescaled(v, factors, targets) for k, v in self._outcomes().items()}
+        return replace(result, weights=replace(self.weights, **points)) if points else result
+
+    def _outcomes(self) -> dict[str, Tensor]:
+        return self.weights.outcomes() if self.is_sampled else {}
 
     def _scalarization(self, like: Tensor, num_sets: int) -> nn.Module:
         ideal_point, weights = self._anchor(like), self.weights
         if self.is_sampled:
             points = unit_points(num_sets * self.num_samples, like.shape[-1], self._seed)
             scale = self._normalization(like)[1]
-            if isinstance(weights, RegionWeights):
-                weights = _aimed(weights, points.to(like), ideal_point, scale)
-            elif isinstance(weights, PreferenceWeights):
-                weights = weights(points.to(like), ideal_point, scale)
-            else:
-                weights = weights(points.to(like.device))
+            weights = weights.aimed(points.to(like.device), ideal_point, scale)
         if self.gamma > 0:
             return AugmentedChebyshevScalarization(weights.to(like), ideal_point, self.gamma)
         return ChebyshevScalarization(weights.to(like), ideal_point)
 
     def _inferred(self, Y: Tensor, span: Tensor, seed: int | None) -> Self:
-        best = Y.amax(0)
-        if isinstance(self.weights, RegionWeights | PreferenceWeights):
-            best = torch.vstack([best, *(one.to(Y) for one in self.weights.buffers())]).amax(0)
+        best = torch.vstack([Y, *(one.to(Y) for one in self._outcomes().values())]).amax(0)
         result = self._completed(best + MARGIN * span, Y, span, seed)
         return R2Utility._inferred(result, Y, span, seed)
-
-
-def _aimed(region: RegionWeights, points: Tensor, ideal_point: Tensor, scale: Tensor) -> Tensor:
-    """Return the weights that aim at `J x M` points of the unit cube, mapped to the region."""
-    start, end = region.start.to(points), region.end.to(points)
-    if not (ideal_point > torch.maximum(start, end)).all():
-        raise ValueError(
-            f"ideal_point must be better than both ends of the region in every objective, "
-            f"got {ideal_point.tolist()} for {start.tolist()} and {end.tolist()} (maximized)"
-        )
-    # The Chebyshev contour has its corner at y where w_m (ideal_m - y_m) is equal for all m.
-    weights = scale / (ideal_point - start - points * (end - start))
-    return weights / weights.sum(-1, keepdim=True)

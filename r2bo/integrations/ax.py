@@ -14,7 +14,6 @@ from torch import Tensor
 
 from r2bo._acquisition import check_usable, qLogExpectedUtilityImprovement
 from r2bo._model import Options, clamped, fit_failures, fit_surrogate, usable
-from r2bo._modules import replace
 from r2bo._threads import one_blas_thread
 from r2bo._utilities import HypervolumeUtility, R2Utility, check_utility, spans
 from r2bo._utilities.specs import from_spec, to_spec
@@ -186,10 +185,9 @@ def _construct_inputs(
         if utility_json is None:
             inferred = _inferred_by_ax(model, X_baseline, objective, constraints or [])
             weighted = thresholds.where(thresholds.isclose(inferred), weighted)
-        thresholds = None if thresholds.isnan().all() else weighted
+        thresholds = weighted
     utility = HypervolumeUtility() if utility is None else utility.rescale(objective.weights)
-    if isinstance(utility, HypervolumeUtility) and utility.ref_point is None:
-        utility = replace(utility, ref_point=thresholds)
+    utility = utility if thresholds is None else utility.with_worst(thresholds)
     inputs = {
         "model": model,
         "X_baseline": X_baseline,

@@ -9,7 +9,7 @@ from r2bo import _checks
 from r2bo._campaign import Campaign, state_of
 from r2bo._checks import ArrayLike
 from r2bo._strategy import Goals
-from r2bo._utilities import R2Utility, check_utility, evenly_spread, num_parameters
+from r2bo._utilities import R2Utility, check_utility
 from r2bo.plots._reading import host, labels_of, new_axes
 
 
@@ -49,8 +49,8 @@ def plot_improvement(
     check_utility(utility)
     utility.check(2)
     utility = goals.adapted(utility, 0, values)
-    utility = evenly_spread(utility, goals.objectives(torch.cat([values, corners])), 1)
-    draw = utility.redraw(num_samples=max(num_parameters(utility, values), 1024)).draw(values)
+    utility = utility.spread_over(goals.objectives(torch.cat([values, corners])), 1)
+    draw = utility.redraw(num_samples=max(utility.count_parameters(values), 1024)).draw(values)
     envelope = draw(goals.objectives(values)).amax(0)
     rows = goals.objectives(torch.stack(torch.meshgrid(*sides, indexing="xy"), -1))
     gain = torch.stack([(draw(row) - envelope).relu().mean(-1) for row in rows])

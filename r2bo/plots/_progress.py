@@ -10,7 +10,7 @@ from torch import Tensor
 from r2bo import _checks
 from r2bo._campaign import Campaign, state_of
 from r2bo._checks import ArrayLike
-from r2bo._utilities import R2Utility, check_utility, evenly_spread, is_given
+from r2bo._utilities import R2Utility, check_utility
 from r2bo.plots._reading import host, labels_of, new_axes
 
 
@@ -30,7 +30,7 @@ def utility_trace(
     check_utility(utility)
     assert utility is not None
     runs = values.reshape(-1, *values.shape[-2:])
-    utility = evenly_spread(utility, runs[~runs.isnan().any(-1)])
+    utility = utility.spread_over(runs[~runs.isnan().any(-1)])
     measure = utility.exact if exact else utility
     trace = runs.new_full(runs.shape[:2], torch.nan)
     for run, row in zip(runs, trace, strict=True):
@@ -50,9 +50,8 @@ def _of_campaign(campaign: Campaign, utility: R2Utility | None) -> tuple[Tensor,
         )
     check_utility(utility, optional=True)
     own = strategy.goals.adapted(utility or strategy.utility, strategy.seed, Y)
-    return values.where(valid[:, None], torch.nan), own if is_given(own) else own.resolve(
-        values[valid]
-    )
+    own = own if own.is_given else own.resolve(values[valid])
+    return values.where(valid[:, None], torch.nan), own
 
 
 def plot_progress(
