@@ -1,6 +1,9 @@
 """How much work a chain of elementwise torch operations takes at a time."""
 
+from collections.abc import Callable
+
 import torch
+from torch import Tensor
 
 
 def chunk_size(entries: int, device: torch.device) -> int:
@@ -10,3 +13,11 @@ def chunk_size(entries: int, device: torch.device) -> int:
     system, and the page faults of each new one cost several times its arithmetic.
     """
     return max(1, (2**18 if device.type == "cpu" else 2**25) // max(1, entries))
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], X: Tensor, entries: int) -> Tensor:
+    """Map `b x q x D` batches to `b` values, if each adds `entries` to the largest intermediate."""
+    size = max(1, 2**21 // entries)
+    if len(X) == 0:
+        return X.sum((1, 2))
+    return function(X) if len(X) <= size else torch.cat([function(part) for part in X.split(size)])

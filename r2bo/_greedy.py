@@ -10,7 +10,7 @@ from r2bo._checks import ArrayLike
 from r2bo._chunks import chunk_size
 from r2bo._envelope import Envelope
 from r2bo._random import child_seed, resolve_seed
-from r2bo._utilities import HypervolumeUtility, R2Utility, check_utility
+from r2bo._utilities import Draw, HypervolumeUtility, R2Utility, check_utility
 from r2bo.pareto import is_pareto_optimal
 
 _MAX_PAIRS = 2**36  # points x parameters
@@ -73,7 +73,7 @@ def greedy_select(
                 envelope = Envelope.of(draw, values[None, picks], None, extremes)
             else:
                 envelope = envelope.raised(values[None, picks[-1:]])
-            gains = _sampled_gains(envelope, values, first=not picks)
+            gains = _sampled_gains(envelope, draw, values, first=not picks)
         # The first round scores single rows, and a score bounds later gains only if U(empty) = 0.
         if not lazy or redrawn or (round_ == 1 and not utility.is_zero_when_empty):
             ceilings.fill_(torch.inf)
@@ -85,13 +85,15 @@ def greedy_select(
     return torch.tensor(picks, dtype=torch.long, device=values.device)
 
 
-def _sampled_gains(envelope: Envelope, Y: Tensor, first: bool) -> Callable[[Tensor], Tensor]:
+def _sampled_gains(
+    envelope: Envelope, draw: Draw, Y: Tensor, first: bool
+) -> Callable[[Tensor], Tensor]:
     def gains(rows: Tensor) -> Tensor:
         # The empty envelope lies at the worst corner, which only a monotone score cannot go below.
-        if not first or envelope.draw.is_monotone:
+        if not first or draw.is_monotone:
             return envelope(Y[None, rows, None])
         parts = Y[rows].split(chunk_size(envelope.levels.numel() * Y.shape[1], Y.device))
-        return torch.cat([envelope.draw(part).mean(-1) for part in parts])
+        return torch.cat([draw(part).mean(-1) for part in parts])
 
     return gains
 

@@ -95,27 +95,9 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
         value, state = super()._value(X), self._state
         if self.weight == 0:
             return value
-        variance = self._variances()(X) / state.envelope.draw.scale.square()
-        log_factor: Any = math.log(self.weight)
-        if self.constraints:  # in logs, since the probabilities may underflow
-            log_weights: Any = state.outcomes.log_chances(state.values(X))
-            log_chances = log_weights.logsumexp(0) - math.log(len(log_weights))
-            top = log_chances.amax(-1, keepdim=True)
-            variance = variance * (2 * (log_chances - top)).exp().unsqueeze(-1)
-            log_factor = log_factor + top[:, 0]
-        bonus = self.adjustment(X, variance)
-        if not isinstance(bonus, Tensor) or bonus.shape != X.shape[:1]:
-            got = tuple(bonus.shape) if isinstance(bonus, Tensor) else bonus
-            raise ValueError(
-                f"adjustment must return one value per batch, shape ({len(X)},), got {got}"
-            )
-        if bonus.is_cpu and not (bonus >= 0).all():
-            raise ValueError(
-                f"adjustment must return non-negative values, got {bonus.min().item()}"
-            )
         # The paper's mixed acquisition function, EUI + lambda_n A, which is AEUI at lambda_n = 1
-        log_bonus = bonus.double().clamp_min(1e-300).log().masked_fill(bonus == 0, -torch.inf)
-        return self._plus(value, log_bonus + log_factor)
+        log_bonus = self._variances().log_bonus(X, state, self.adjustment)
+        return self._plus(value, log_bonus + math.log(self.weight))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         known = self._variances() if self.weight else None

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from r2bo import _checks
 from r2bo._acquisition.arguments import NUM_SAMPLES
-from r2bo._acquisition.outcomes import Outcomes
+from r2bo._acquisition.outcomes import OutcomeMap, Outcomes
 from r2bo._acquisition.state import State
 from r2bo._envelope import Envelope
-from r2bo._posterior import Normals, Posterior
+from r2bo._posterior import Normals, Posterior, Sampler
 from r2bo._utilities import R2Utility, spans
 
 _PRUNING_SAMPLES = 1024
+_LEAST_PARAMETERS = 16  # for each posterior sample, where each has its own
 
 
 class BuildOptions(NamedTuple):
@@ -25,25 +26,29 @@ class BuildOptions(NamedTuple):
 
 
 def build_state(
-    prior: Posterior, X: Tensor, outcomes: Outcomes, utility: R2Utility, options: BuildOptions
+    prior: Sampler, X: Tensor, outcomes: OutcomeMap, utility: R2Utility, options: BuildOptions
 ) -> tuple[State, R2Utility]:
     """Return the state for an `n x D` baseline, and the utility with its missing parts inferred."""
-    posterior, samples = prior.conditioned(X)
-    values, outcomes = outcomes(samples, X), outcomes.traced(samples, X)
-    utility, extremes = resolve_utility(utility, outcomes, values, options.seed, X)
-    draw = utility.draw(
-        extremes.to(X), 1 if options.shared_parameters else len(values), torch.double
-    )
-    if options.prune and prior.general_parts and draw.is_monotone and samples.shape[1] == len(X):
-        kept = X[_contenders(prior, X, outcomes)]
-        posterior, samples = prior.conditioned(kept)
-        values = outcomes(samples, kept)
-    Y, feasible = outcomes.objectives(values), outcomes.feasible(values)
-    envelope = Envelope.of(draw, Y, feasible, extremes, prior.fusable)
-    empty = (
-        None if posterior.is_cached else Envelope.of(draw, Y[:, :0], None, extremes, prior.fusable)
-    )
-    return State(posterior, outcomes, envelope, options.log, spans(X), X[:0], X[:0], empty), utility
+    posterior, samples = prior.at_baseline(X)
+    marginal, plain = outcomes.marginal(samples, X), outcomes.plain
+    utility, extremes = resolve_utility(utility, plain, marginal, options.seed, X)
+    outcomes, drawn, H = outcomes.traced(samples, X), utility, len(samples)
+    if utility.is_sampled and not options.shared_parameters:
+        # Each sample has J / n_w parameters, so that scenarios leave the cost about the same.
+        J = utility.count_parameters(extremes)
+        drawn = utility.redraw(num_samples=max(J // outcomes.rows, min(J, _LEAST_PARAMETERS)))
+    draw = drawn.draw(extremes.to(X), 1 if options.shared_parameters else H, torch.double)
+    is_general = prior.plain.general_parts and samples.shape[1] == len(X)
+    if options.prune and is_general and draw.is_monotone:
+        posterior, samples = prior.conditioned(kept := X[_contenders(prior.plain, X, plain)])
+    else:
+        kept = X
+    none = plain.objectives(marginal)[:, :0]
+    empty = outcomes.under_risk(Envelope.of(draw, none, None, extremes, prior.plain.fusable))
+    values = outcomes(samples, kept)
+    envelope = empty.cleared().raised(outcomes.objectives(values), outcomes.feasible(values))
+    fields = envelope, envelope, None if posterior.plain.is_cached else empty
+    return State(posterior, outcomes, *fields, options.log, spans(X), X[:0], X[:0]), utility
 
 
 def resolve_utility(

@@ -1,6 +1,5 @@
 """Expected utility improvement (EUI)."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -21,17 +20,17 @@ from r2bo import _checks
 from r2bo._acquisition import arguments
 from r2bo._acquisition.building import BuildOptions, build_state
 from r2bo._acquisition.legacy import read_legacy
-from r2bo._acquisition.outcomes import Outcomes
-from r2bo._acquisition.robust import MeanOverScenarios, build_robust_state, read_scenarios
+from r2bo._acquisition.outcomes import OutcomeMap, Outcomes
+from r2bo._acquisition.robust import MeanOverScenarios, ScenarioOutcomes, read_scenarios
+from r2bo._chunks import in_chunks
 from r2bo._envelope import Risk
 from r2bo._modules import moved, replace
-from r2bo._posterior import Posterior
+from r2bo._posterior import Posterior, Sampler
 from r2bo._random import child_seed, resolve_seed
 from r2bo._threads import one_torch_thread
 from r2bo._utilities import R2Utility
 
 _FEW_POINTS = 256  # up to here, the function is built on one thread
-CHUNK = 2**21  # entries of the largest intermediate
 
 
 class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisitionFunction):
@@ -106,21 +105,21 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         normals = arguments.read_normals(sampler, model, seed, X)
         signs = None if legacy.signs is None else legacy.signs.to(X.device)
         functions = objective, tuple(self.constraints or ())
-        outcomes = Outcomes(*functions, eta.double(), legacy.fat, signs, X[:0])
+        outcomes: OutcomeMap
+        outcomes = plain = Outcomes(*functions, eta.double(), legacy.fat, signs, X[:0])
         options = BuildOptions(self._log, prune_baseline, shared_parameters, child_seed(seed, 1))
         with torch.no_grad(), one_torch_thread(X.is_cpu and len(X) <= _FEW_POINTS):
             if risk is None:
-                self._prior = Posterior.read(model, X, normals, fused)
-                built = build_state(self._prior, X, outcomes, utility, options)
+                prior: Sampler = Posterior.read(model, X, normals, fused)
             else:
-                scenarios = read_scenarios(model, X, measure := Risk.read(risk), normals, fused)
-                self._prior = scenarios.inner
-                built = build_robust_state(scenarios, X, outcomes, utility, measure, options)
+                outcomes = ScenarioOutcomes(plain, measure := Risk.read(risk))
+                prior = read_scenarios(model, X, measure, normals, fused)
                 self.objective = MeanOverScenarios(self.objective, measure.n_w)
                 self.constraints = self.constraints and [
                     MeanOverScenarios(one, measure.n_w) for one in self.constraints
                 ]
-        self._baseline, self.utility = built
+            self._baseline, self.utility = build_state(prior, X, outcomes, utility, options)
+        self._prior = prior.plain
         self.path_reason = "; ".join(part.reason for part in self._prior.general_parts) or None
         self.path = "general" if self.path_reason else "tuned"
         self._state, self._has_pending = self._baseline, False
@@ -146,7 +145,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
                 state, new = self._state, new[len(old) :]
             if len(new):
                 with one_torch_thread(new.is_cpu and total <= _FEW_POINTS):
-                    state = state.with_pending(new, self._baseline.envelope)
+                    state = state.with_pending(new)
         self._state, self._has_pending = state, X_pending is not None
         gain = 0.0 if self._incremental else state.envelope.gain_over(self._baseline.envelope)
         self._pending_gain = gain
@@ -155,28 +154,21 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         """Map `... x q x D` batches of points to their `...` values."""
         X = arguments.read_batches(X, self.X_baseline)
         flat, q = X if X.ndim == 3 else X.reshape(-1, *X.shape[-2:]), X.shape[-2]
-        size = max(1, CHUNK // self._entries(q))
-        if len(flat) == 0:
-            values = flat.sum((1, 2))
-        elif len(flat) <= size:
-            values = self._value(flat)
-        else:
-            values = torch.cat([self._value(part) for part in flat.split(size)])
+        values = in_chunks(self._value, flat, self._entries(q))
         return (values.view(X.shape[:-2]) if X.ndim > 3 else values).to(X.dtype)
 
     def _entries(self, q: int) -> int:
         """Return the size of the largest intermediate for one batch of q points."""
-        return q if self._state.is_direct else self._state.posterior.entries(q)
+        return self._state.entries(q)
 
     def _value(self, X: Tensor) -> Tensor:
         value = self._state.improvement(X)
         if self._pending_gain <= 0:
             return value
-        return self._plus(value, value.new_full((), math.log(self._pending_gain)))
+        log_gain = math.log(self._pending_gain) + self._state.envelope.draw.log_unit
+        return self._plus(value, value.new_full((), log_gain))
 
     def _plus(self, value: Tensor, log_extra: Tensor) -> Tensor:
-        """Add a term that is given as the log of a score of normalized objectives."""
-        log_extra = log_extra + self._state.envelope.draw.log_unit
         return torch.logaddexp(value, log_extra) if self._log else value + log_extra.exp()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -205,8 +197,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
 
 def thinned(acqf: qExpectedUtilityImprovement) -> qExpectedUtilityImprovement:
     """Return a cheaper and rougher copy, for ranking many points."""
-    state = acqf._state
-    return replace(acqf, _state=dataclasses.replace(state, envelope=state.envelope.thinned()))
+    return replace(acqf, _state=acqf._state.thinned())
 
 
 class qLogExpectedUtilityImprovement(qExpectedUtilityImprovement):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -37,7 +37,7 @@ class Lookahead:
         normals: Normals,
     ) -> Self:
         (H, _, outputs), choices = normals.table.shape, update.choices
-        pairs, J = max(2, H // 2), getattr(utility, "num_samples", 0)
+        pairs, J = max(2, H // 2), utility.count_parameters(extremes.to(choices))
         drawn = utility.redraw(num_samples=max(J // 4, min(J, _PARAMETERS)))
         draw = drawn.draw(extremes.to(choices), pairs, torch.double)
         if (form := draw.form) is not None and form.weights.ndim == 4:
@@ -91,7 +91,7 @@ class Lookahead:
             weights = None if weights is None else weights.exp()
             return envelope(outcomes.objectives(values), weights, Sums(len(draws), screened=False))
 
-        before: Any = gap
+        before: Tensor | float = gap
         if pending or outcomes.constraints:
             before = gain(lowest, old)
         elif extra.shape[1]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import torch
 from botorch.utils.safe_math import log_fatmoid
@@ -11,6 +11,24 @@ from torch.nn.functional import logsigmoid
 
 from r2bo import _checks
 from r2bo._acquisition.affine import read_affine
+from r2bo._envelope import Envelope
+
+
+class OutcomeMap(Protocol):
+    """What a state needs of `Outcomes`, which describes these, and of `ScenarioOutcomes`."""
+
+    @property
+    def plain(self) -> "Outcomes": ...
+    @property
+    def rows(self) -> int: ...
+    def __call__(self, samples: Tensor, X: Tensor) -> Tensor: ...
+    def traced(self, samples: Tensor, X: Tensor) -> Self: ...
+    def marginal(self, samples: Tensor, X: Tensor) -> Tensor: ...
+    def under_risk(self, empty: Envelope) -> Envelope: ...
+    def objectives(self, values: Tensor) -> Tensor: ...
+    def feasible(self, values: Tensor) -> Tensor | None: ...
+    def log_weights(self, values: Tensor) -> Tensor | None: ...
+    def log_chances(self, values: Tensor) -> Tensor: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +45,7 @@ class Outcomes:
     """
 
     IN_USER_PRECISION = ("like",)
+    rows = 1  # the number of scenarios that a point has
 
     objective: Any
     constraints: tuple[Callable[[Tensor], Tensor], ...]
@@ -39,6 +58,19 @@ class Outcomes:
     @property
     def is_identity(self) -> bool:
         return self.objective is None and self.signs is None and not self.constraints
+
+    @property
+    def plain(self) -> Self:
+        """The map for one scenario."""
+        return self
+
+    def marginal(self, samples: Tensor, X: Tensor) -> Tensor:
+        """Return the `H x n x (M + C)` values from which a utility's missing parts are inferred."""
+        return self(samples, X)
+
+    def under_risk(self, empty: Envelope) -> Envelope:
+        """Return the envelope of no points that takes these values."""
+        return empty
 
     def traced(self, samples: Tensor, X: Tensor) -> Self:
         """Look for an affine form, given `H x n x outputs` samples at `n x D` points."""
@@ -78,9 +110,9 @@ class Outcomes:
 
     def log_weights(self, values: Tensor) -> Tensor | None:
         """As `feasible`, for the log of the product of the constraints' sigmoids."""
-        if not self.constraints:
-            return None
+        return self.log_chances(values) if self.constraints else None
+
+    def log_chances(self, values: Tensor) -> Tensor:
+        """Return the log of each point's chance to be feasible, if there are constraints."""
         margins = values[..., -len(self.eta) :] / -self.eta
         return (log_fatmoid(margins) if self.fat else logsigmoid(margins)).sum(-1)
-
-    log_chances = log_weights  # these differ only over scenarios

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from r2bo._acquisition import repulsion
 from r2bo._acquisition.fused import FusedValue
-from r2bo._acquisition.outcomes import Outcomes
+from r2bo._acquisition.outcomes import OutcomeMap
 from r2bo._autograd import needs_gradient, with_gradients
 from r2bo._envelope import Envelope
-from r2bo._posterior import Posterior
+from r2bo._posterior import Sampler
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,41 +22,52 @@ class State:
     """The posterior and the envelope, given the baseline and the pending points.
 
     Attributes:
+        baseline: The envelope without the pending points.
+        empty: The envelope of no points, if the posterior cannot hold the fixed samples still.
         log: Whether values are smoothed logs.
         ranges: The baseline's `D` ranges.
         pending: The `p x D` pending points.
         idle: Those of them that improve on the baseline in no sample.
-        empty: The envelope of no points, if the posterior cannot hold the fixed samples still.
     """
 
     IN_USER_PRECISION = ("pending",)
 
-    posterior: Posterior
-    outcomes: Outcomes
+    posterior: Sampler
+    outcomes: OutcomeMap
     envelope: Envelope
+    baseline: Envelope
+    empty: Envelope | None
     log: bool
     ranges: Tensor
     pending: Tensor
     idle: Tensor
-    empty: Envelope | None
 
-    def with_pending(self, X: Tensor, baseline: Envelope) -> Self:
+    def with_pending(self, X: Tensor) -> Self:
         """Return the state with `p x D` more pending points."""
         posterior, samples = self.posterior.conditioned(X)
         values, idle = self.outcomes(samples, X), self.idle
         Y, feasible = self.outcomes.objectives(values), self.outcomes.feasible(values)
         if self.log and Y.shape[1] == len(X):
             weights = None if feasible is None else feasible.double().unsqueeze(-1)
-            idle = torch.cat([idle, X[baseline(Y.unsqueeze(2), weights) == 0]])
-        fields: dict[str, Any] = {"pending": torch.cat([self.pending, X]), "idle": idle}
-        envelope = self.envelope.raised(Y, feasible)
-        return dataclasses.replace(self, posterior=posterior, envelope=envelope, **fields)
+            idle = torch.cat([idle, X[self.baseline(Y.unsqueeze(2), weights) == 0]])
+        envelope, pending = self.envelope.raised(Y, feasible), torch.cat([self.pending, X])
+        return dataclasses.replace(
+            self, posterior=posterior, envelope=envelope, pending=pending, idle=idle
+        )
+
+    def thinned(self) -> Self:
+        """Return a cheaper and rougher copy, for ranking many points."""
+        return dataclasses.replace(self, envelope=self.envelope.thinned())
 
     @functools.cached_property
     def is_direct(self) -> bool:
         """Whether a call runs from one compiled function to the next, and bounds its own memory."""
-        plain = self.outcomes.is_identity or self.outcomes.affine is not None
-        return plain and self.envelope.fused and self.posterior.is_fused
+        plain = self.outcomes.plain.is_identity or self.outcomes.plain.affine is not None
+        return plain and self.envelope.fused and self.posterior.plain.is_fused
+
+    def entries(self, q: int) -> int:
+        """Return the size of the largest intermediate for one batch of q points."""
+        return q if self.is_direct else self.posterior.entries(q)
 
     def improvement(self, X: Tensor) -> Tensor:
         """Return the `b` values of `b x q x D` points, or their logs.
@@ -77,26 +88,24 @@ class State:
 
     @functools.cached_property
     def _compiled(self) -> FusedValue:
-        outcomes, arguments = self.outcomes, None
+        outcomes, arguments = self.outcomes.plain, None
         if outcomes.affine is not None or outcomes.constraints:
             K = len(self.envelope.draw.scale) + len(outcomes.eta)
             affine = np.eye(K + 1, K) if outcomes.affine is None else outcomes.affine.numpy()
             arguments = np.ascontiguousarray(affine), outcomes.eta.numpy(), outcomes.fat
-        form: Any = self.envelope.backend
-        return FusedValue(
-            form, self.envelope.sums(self.log), arguments, self.envelope.draw.log_unit
-        )
+        sums, log_unit = self.envelope.sums(self.log), self.envelope.draw.log_unit
+        return FusedValue(self.envelope.fused_backend, sums, arguments, log_unit)
 
     def _fused_value(self, X: Tensor) -> tuple[Tensor, Any]:
         """Return the values, and which batches improve in no sample."""
         source, evaluate = X, self._compiled.of_samples
         if self.is_direct:
             evaluate = functools.partial(
-                self._compiled.of_points, self.posterior.sampler(X.shape[1])
+                self._compiled.of_points, self.posterior.plain.sampler(X.shape[1])
             )
         else:
             source = self.posterior.sample(X)
-            source = self.outcomes(source, X) if self.outcomes.affine is None else source
+            source = self.outcomes(source, X) if self.outcomes.plain.affine is None else source
         differentiate = needs_gradient(source)
         value, gradient, stuck = evaluate(source.detach().double().numpy(), differentiate)
         if not differentiate:
@@ -131,5 +140,5 @@ class State:
         """Return `H x b x q x (M + C)` objectives and constraints, or the fixed ones too."""
         if not jointly:
             return self.outcomes(self.posterior.sample(X), X)
-        joined = torch.cat([self.posterior.X.to(X).expand(len(X), -1, -1), X], 1)
-        return self.outcomes(self.posterior.sample_jointly(X), joined)
+        joined = torch.cat([self.posterior.plain.X.to(X).expand(len(X), -1, -1), X], 1)
+        return self.outcomes(self.posterior.plain.sample_jointly(X), joined)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
-from typing import Any, Self
+import math
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import torch
@@ -10,7 +12,7 @@ from torch import Tensor
 
 from r2bo._acquisition.outcomes import Outcomes
 from r2bo._acquisition.state import State
-from r2bo._posterior import JITTER, GivenNormals, Posterior, Scenarios, cholesky
+from r2bo._posterior import JITTER, GivenNormals, Posterior, Sampler, cholesky
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,7 +23,7 @@ class Variance:
         prior: The posterior with no point fixed.
         posterior: If Gaussian, that given the pending points, with their values at the mean.
         rows: The number of samples that one point has, for a one-to-many input transform.
-        scenarios: With a risk measure, the variance is that at each point's mean scenario.
+        baseline: Gives each point's mean scenario, at which its variance is taken.
     """
 
     prior: Posterior
@@ -30,19 +32,15 @@ class Variance:
     pending: Tensor
     members: int
     rows: int
-    scenarios: Scenarios | None
+    baseline: Sampler
 
     @classmethod
     def of(cls, prior: Posterior, state: State, members: int) -> Self:
-        fixed: Any = state.posterior
-        outcomes: Any = state.outcomes
-        scenarios = fixed if isinstance(fixed, Scenarios) else None
-        if scenarios is not None:
-            fixed, outcomes = scenarios.inner, outcomes.inner
+        fixed = state.posterior.plain
         prior = prior.with_normals(GivenNormals(prior.normals.table[:members, :0]))
-        gaussian = all(part.is_gaussian for part in fixed.general_parts)
+        own = prior if all(part.is_gaussian for part in fixed.general_parts) else None
         rows = fixed.samples.shape[1] // len(fixed.X)
-        return cls(prior, prior if gaussian else None, outcomes, prior.X, members, rows, scenarios)
+        return cls(prior, own, state.outcomes.plain, prior.X, members, rows, state.posterior)
 
     def at(self, pending: Tensor) -> Self:
         return dataclasses.replace(self, pending=pending)
@@ -50,18 +48,13 @@ class Variance:
     @torch.no_grad()
     def given(self, pending: Tensor) -> Self:
         """Return it for other pending points. If they extend the old, only the new cost time."""
-        posterior, points = self.posterior, self._located(pending)
+        posterior, points = self.posterior, self.baseline.centres(pending)
         if posterior is not None:
             if not torch.equal(points[: len(posterior.X)], posterior.X):
                 posterior = self.prior
             if len(points) > len(posterior.X):
                 posterior = posterior.conditioned(points[len(posterior.X) :])[0]
         return dataclasses.replace(self, posterior=posterior, pending=pending)
-
-    def _located(self, X: Tensor) -> Tensor:
-        if self.scenarios is None or X.numel() == 0:
-            return X if self.scenarios is None else self.prior.X
-        return self.scenarios.centres(X)
 
     def entries(self, q: int) -> int:
         return self._drawn(q).entries(q if self.posterior else q + len(self.pending))
@@ -90,7 +83,7 @@ class Variance:
         q, posterior = X.shape[1], self._drawn(X.shape[1])
         if self.posterior is None:
             X = torch.cat([self.pending.to(X).expand(len(X), -1, -1), X], 1)
-        Y = self.outcomes.objectives(self.outcomes(posterior.sample(self._located(X)), X))
+        Y = self.outcomes.objectives(self.outcomes(posterior.sample(self.baseline.centres(X)), X))
         if self.posterior is not None:
             own = Y.unflatten(0, (q, -1, self.members)).diagonal(dim1=0, dim2=4)
             return (own - own.mean(0)).square().mean((0, 1)).mT
@@ -100,6 +93,30 @@ class Variance:
         jitter = JITTER * covariance.detach().diagonal(dim1=-2, dim2=-1) + 1e-100
         own = cholesky(covariance, jitter).diagonal(dim1=-2, dim2=-1).square() - jitter
         return own.clamp_min(0).mean(0).mT[:, -q:]
+
+    def log_bonus(
+        self, X: Tensor, state: State, adjustment: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        """Return the logs of the `b` adjustments of `b x q x D` points, in the utility's units."""
+        draw = state.envelope.draw
+        variance, top = self(X) / draw.scale.square(), X.new_zeros(len(X), 1)
+        if self.outcomes.constraints:  # in logs, since the probabilities may underflow
+            log_weights = state.outcomes.log_chances(state.values(X))
+            log_chances = log_weights.logsumexp(0) - math.log(len(log_weights))
+            top = log_chances.amax(-1, keepdim=True)
+            variance = variance * (2 * (log_chances - top)).exp().unsqueeze(-1)
+        bonus = adjustment(X, variance)
+        if not isinstance(bonus, Tensor) or bonus.shape != X.shape[:1]:
+            got = tuple(bonus.shape) if isinstance(bonus, Tensor) else bonus
+            raise ValueError(
+                f"adjustment must return one value per batch, shape ({len(X)},), got {got}"
+            )
+        if bonus.is_cpu and not (bonus >= 0).all():
+            raise ValueError(
+                f"adjustment must return non-negative values, got {bonus.min().item()}"
+            )
+        logs = bonus.double().clamp_min(1e-300).log().masked_fill(bonus == 0, -torch.inf)
+        return logs + top[:, 0] + draw.log_unit
 
 
 def _white(count: int, like: Tensor, least: int) -> Tensor:

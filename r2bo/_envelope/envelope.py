@@ -14,7 +14,7 @@ from r2bo._envelope.sums import Sums
 from r2bo._envelope.torch_backend import TorchBackend
 from r2bo._form import VOLUME
 from r2bo._random import sobol
-from r2bo._utilities import Draw
+from r2bo._utilities import Draw, Scorer
 
 if TYPE_CHECKING:
     from r2bo._envelope.fused_backend import FusedBackend
@@ -37,7 +37,7 @@ class Envelope:
         fusable: Whether the fused back end serves it on the CPU.
     """
 
-    draw: Draw
+    draw: Scorer
     levels: Tensor
     floor: Tensor
     extremes: Tensor
@@ -60,30 +60,32 @@ class Envelope:
         fusable = fused and form is not None and form.p != math.inf
         probes = draw.for_samples(slice(1)).level(extremes[None])[0]  # 2 x J
         width = _TAIL_WIDTH * ((probes.amax(0) - probes.amin(0)).mean().item() or 1.0)
-        floor = levels = Y.new_zeros(len(Y), probes.shape[-1])
-        if form is None or form.reduction != VOLUME:
+        floor = Y.new_zeros(len(Y), probes.shape[-1])
+        if not draw.has_floor:
             worst = extremes if draw.is_monotone else _corners(extremes)
             floor = floor + draw.level(worst[None]).amin(1)
-            levels = torch.full_like(floor, -torch.inf)
-        return cls(draw, levels, floor, extremes, fusable, width).raised(Y, feasible)
+        return cls(draw, floor, floor, extremes, fusable, width).cleared().raised(Y, feasible)
 
     @property
     def fused(self) -> bool:
         return self.fusable and self.levels.is_cpu
 
-    @functools.cached_property
+    @property
     def backend(self) -> "TorchBackend | FusedBackend":
-        if not self.fused:
-            return TorchBackend(self.draw, self.levels)
+        return self.fused_backend if self.fused else TorchBackend(self.draw, self.levels)
+
+    @functools.cached_property
+    def fused_backend(self) -> "FusedBackend":
         from r2bo._envelope.fused_backend import FusedBackend
 
+        assert isinstance(self.draw, Draw)
         return FusedBackend(self.draw, self.levels, self.extremes)
 
     def raised(self, Y: Tensor, feasible: Tensor | None = None) -> Self:
         """Return the envelope with the `H x n` feasible ones of `H x n x M` points added."""
         if feasible is None:
             feasible = Y.new_ones(Y.shape[:-1], dtype=torch.bool)
-        levels = self.backend.raised(Y, feasible)
+        levels = self.backend.raised(Y, feasible) if Y.shape[1] else self.levels
         levels = torch.where(levels[:, :1].isneginf(), self.floor, levels)
         # Scores are defined above the hypervolume's levels, and below those of a distance.
         low, form = levels[:_TAIL_SAMPLES], self.draw.form
@@ -93,13 +95,18 @@ class Envelope:
             self, levels=levels, tail_height=max(_TAIL_HEIGHT * rise, 1e-250)
         )
 
+    def cleared(self) -> Self:
+        """Return an envelope of no points that the first ones may also lower, below the floor."""
+        if self.draw.has_floor:
+            return self
+        return dataclasses.replace(self, levels=torch.full_like(self.floor, -torch.inf))
+
     def thinned(self) -> Self:
         """Return a cheaper estimate from a few of each sample's parameters, if each has its own."""
-        form = self.draw.form
-        if form is None or form.weights.ndim == 2:
+        draw, few = self.draw, slice(_TAIL_PARAMETERS)
+        if not isinstance(draw, Draw) or (form := draw.form) is None or form.weights.ndim == 2:
             return self
-        few = slice(_TAIL_PARAMETERS)
-        draw = self.draw._replace(scalarization=form._replace(weights=form.weights[..., few]))
+        draw = draw._replace(scalarization=form._replace(weights=form.weights[..., few]))
         levels, floor = self.levels[:, few], self.floor[:, few]
         return dataclasses.replace(self, draw=draw, levels=levels, floor=floor)
 

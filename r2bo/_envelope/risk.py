@@ -1,7 +1,6 @@
 """A risk measure over scenarios, taken after scalarizing: a draw for the torch back end."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from r2bo._autograd import with_pull_back
 from r2bo._envelope.envelope import Envelope
-from r2bo._form import VOLUME
 from r2bo._utilities import Draw
 
 _LEAST_WEIGHT = 0.01  # a scenario with a lower feasibility weight is infeasible
@@ -56,7 +54,7 @@ class Risk(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RiskDraw:
-    """A `Draw` of points that hold each scenario's M objectives, and any log feasibility weight.
+    """A `Scorer` of points that hold each scenario's M objectives, and any log feasibility weight.
 
     Its level is risk_w s(f(x, w)), where an infeasible scenario scores as the empty set does.
     Where that is no more than the `floor`, the level goes on below it, for the fat tail to follow.
@@ -80,6 +78,10 @@ class RiskDraw:
     @property
     def scale(self) -> Tensor:
         return self.inner.scale
+
+    @property
+    def has_floor(self) -> bool:
+        return self.floor is not None
 
     def for_samples(self, samples: slice) -> Self:
         floor = None if self.floor is None else self.floor[samples]
@@ -113,7 +115,7 @@ class RiskDraw:
         if self.floor is None:
             return risk(scores)
         floor = self.floor[:, None]
-        is_volume = inner.form is not None and inner.form.reduction == VOLUME
+        is_volume = inner.has_floor
         excess = levels if is_volume else scores - floor[..., None]
         gains, shortfalls = scores if is_volume else excess.relu(), excess.clamp_max(0)
         if self.is_weighted:
@@ -143,10 +145,8 @@ def _worst_levels(draw: Draw, Y: Tensor, risk: Risk) -> Tensor:
 
 def risk_envelope(empty: Envelope, risk: Risk, is_weighted: bool) -> Envelope:
     """Return the envelope of no points under a risk measure, given that without one."""
-    form, floor = empty.draw.form, empty.draw.score(empty.floor)
-    has_floor = is_weighted or (form is not None and form.reduction == VOLUME)
-    draw: Any = RiskDraw(
-        empty.draw, risk, floor if has_floor else None, is_weighted, empty.tail_width, empty.fusable
-    )
-    levels = floor if has_floor else torch.full_like(floor, -math.inf)
-    return dataclasses.replace(empty, draw=draw, levels=levels, floor=floor, fusable=False)
+    assert isinstance(inner := empty.draw, Draw)
+    floor = inner.score(empty.floor)
+    own = floor if is_weighted or inner.has_floor else None
+    draw = RiskDraw(inner, risk, own, is_weighted, empty.tail_width, empty.fusable)
+    return dataclasses.replace(empty, draw=draw, levels=floor, floor=floor, fusable=False)

@@ -11,13 +11,13 @@ from torch import Tensor
 from r2bo._chunks import chunk_size
 from r2bo._envelope.sums import Sums, count_squarings
 from r2bo._form import VOLUME
-from r2bo._utilities import Draw
+from r2bo._utilities import Draw, Scorer
 
 
 class TorchBackend:
     """The envelope with `H x J` levels of a scalarization."""
 
-    def __init__(self, draw: Draw, levels: Tensor) -> None:
+    def __init__(self, draw: Scorer, levels: Tensor) -> None:
         self._draw, self._levels = draw, levels
 
     def raised(self, Y: Tensor, feasible: Tensor) -> Tensor:
@@ -66,7 +66,7 @@ def _chunks(H: int, count: int, size: int, device: torch.device) -> Iterator[tup
 
 
 def _chunk(
-    draw: Draw,
+    draw: Scorer,
     Y: Tensor,
     weights: Tensor | None,
     bar: Tensor,
@@ -95,14 +95,14 @@ def _chunk(
 
 
 def _excess(
-    draw: Draw, Y: Tensor, bar: Tensor, differentiate: bool
+    draw: Scorer, Y: Tensor, bar: Tensor, differentiate: bool
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """Return how far `h x n x M` points lie above the bar, and the map back of gradients.
 
     The result is `h x n x K x J`: one for each term of a minimum, or else K = 1 for the level.
     """
     form = draw.form
-    if form is not None and form.is_minimum:
+    if isinstance(draw, Draw) and form is not None and form.is_minimum:
 
         def pull_back(slopes: Tensor) -> Tensor:
             if form.gamma:
@@ -117,7 +117,7 @@ def _excess(
 
 
 def _gain(
-    draw: Draw, excess: Tensor, bar: Tensor, soft: bool, differentiate: bool
+    draw: Scorer, excess: Tensor, bar: Tensor, soft: bool, differentiate: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return max(0, s_j(y) - S_j(baseline)), and two factors of its slope in the excesses.
 
@@ -145,7 +145,7 @@ def _gain(
     return score.sub_(base), factor, shares
 
 
-def _score(draw: Draw, level: Tensor) -> tuple[Tensor, Tensor | float]:
+def _score(draw: Scorer, level: Tensor) -> tuple[Tensor, Tensor | float]:
     """Return the scores of levels at or above the envelope, and their derivatives."""
     form = draw.form
     if form is not None and form.reduction == VOLUME and len(draw.scale) > 1:

@@ -4,7 +4,7 @@ from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.linalg import JITTER, cholesky, solve_lower
 from r2bo._posterior.mean import PosteriorMean
 from r2bo._posterior.normals import GivenNormals, Normals
-from r2bo._posterior.posterior import Posterior
+from r2bo._posterior.posterior import Posterior, Sampler
 from r2bo._posterior.radial import NormalizeWithRadius, RadialGP
 from r2bo._posterior.reading import count_members, independent_parts, read_exact_gp
 from r2bo._posterior.scenarios import Scenarios, split_scenarios
@@ -22,6 +22,7 @@ __all__ = [
     "Normals",
     "Posterior",
     "PosteriorMean",
+    "Sampler",
     "Scenarios",
     "Update",
     "WarpedModelList",

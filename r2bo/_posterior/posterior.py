@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias
 
 import torch
 from botorch.models.deterministic import DeterministicModel
@@ -23,6 +23,18 @@ if TYPE_CHECKING:
     from r2bo._posterior.fused import FusedSampler
 
 Part: TypeAlias = ExactGP | DeterministicModel | GeneralPart
+
+
+class Sampler(Protocol):
+    """What a state needs of `Posterior`, which describes these, and of `Scenarios`."""
+
+    @property
+    def plain(self) -> "Posterior": ...
+    def centres(self, X: Tensor) -> Tensor: ...
+    def entries(self, q: int) -> int: ...
+    def sample(self, X: Tensor) -> Tensor: ...
+    def conditioned(self, X: Tensor) -> tuple[Self, Tensor]: ...
+    def at_baseline(self, X: Tensor) -> tuple[Self, Tensor]: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,6 +66,15 @@ class Posterior:
         columns = tuple(itertools.accumulate((one.num_outputs for one in models), initial=0))
         parts = tuple(_read_part(one, X, getattr(model, "is_unchanged", False)) for one in models)
         return cls(parts, columns, normals, X[:0], normals.table[:, :0], fused)
+
+    @property
+    def plain(self) -> Self:
+        """The posterior of single scenarios."""
+        return self
+
+    def centres(self, X: Tensor) -> Tensor:
+        """Return each point's mean scenario."""
+        return X
 
     @property
     def general_parts(self) -> list[GeneralPart]:
@@ -108,12 +129,10 @@ class Posterior:
             pieces.append(new)
         new = torch.cat(pieces, -1)
         samples = torch.cat([self.samples, new], 1) if len(self.X) else new
-        fields: dict[str, Any] = {
-            "parts": tuple(parts),
-            "X": torch.cat([self.X, X]),
-            "samples": samples,
-        }
-        return dataclasses.replace(self, **fields), new
+        fixed = torch.cat([self.X, X])
+        return dataclasses.replace(self, parts=tuple(parts), X=fixed, samples=samples), new
+
+    at_baseline = conditioned
 
     def sample(self, X: Tensor) -> Tensor:
         """Return `H x b x q x outputs` samples at `b x q x D` points, given the fixed ones."""

@@ -49,34 +49,30 @@ def _split(model: Any) -> tuple[nn.Module, Any]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scenarios:
-    """As `Posterior`, with `count` rows of samples for each point."""
+    """A `Sampler` with `count` rows of samples for each point."""
 
-    inner: Posterior
+    plain: Posterior
     expand: nn.Module
     count: int
-    is_fused = False
-
-    @property
-    def is_cached(self) -> bool:
-        return self.inner.is_cached
 
     def rows(self, X: Tensor) -> Tensor:
         """Map `b x q x D` points to the `b x (q count) x D'` inputs of the model."""
-        return self.expand(X.to(self.inner.X.dtype))
+        return self.expand(X.to(self.plain.X.dtype))
 
     def centres(self, X: Tensor) -> Tensor:
-        """Return each point's mean scenario."""
+        if X.numel() == 0:
+            return self.plain.X[:0]
         return self.rows(X).unflatten(-2, (-1, self.count)).mean(-2)
 
     def entries(self, q: int) -> int:
-        return self.inner.entries(q * self.count)
+        return self.plain.entries(q * self.count)
 
     def sample(self, X: Tensor) -> Tensor:
-        return self.inner.sample(self.rows(X))
+        return self.plain.sample(self.rows(X))
 
     def conditioned(self, X: Tensor) -> tuple[Self, Tensor]:
-        inner, samples = self.inner.conditioned(self.rows(X[None])[0])
-        return dataclasses.replace(self, inner=inner), samples
+        inner, samples = self.plain.conditioned(self.rows(X[None])[0])
+        return dataclasses.replace(self, plain=inner), samples
 
     def at_baseline(self, X: Tensor) -> tuple[Self, Tensor]:
         """As `conditioned`, at a lower cost for each later candidate.
@@ -85,10 +81,16 @@ class Scenarios:
         baseline point is then sampled as a candidate is, and a candidate there gains nothing.
         """
         rows = self.rows(X[None])[0]
-        gps = [part for part in self.inner.parts if isinstance(part, ExactGP)]
-        if self.inner.general_parts or not gps:
-            return self.conditioned(X)
-        result = dataclasses.replace(self, inner=self.inner.conditioned(_pivots(gps, rows))[0])
+        gps = [part for part in self.plain.parts if isinstance(part, ExactGP)]
+        if self.plain.general_parts or not gps:
+            result, samples = self.conditioned(X)
+            if not result.plain.is_cached:
+                raise ValueError(
+                    "model must have a Gaussian or an ensemble posterior for use with risk, got "
+                    "another: " + "; ".join(part.reason for part in self.plain.general_parts)
+                )
+            return result, samples
+        result = dataclasses.replace(self, plain=self.plain.conditioned(_pivots(gps, rows))[0])
         return result, torch.cat([result.sample(x[:, None]).flatten(1, 2) for x in X.split(16)], 1)
 
 

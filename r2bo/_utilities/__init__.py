@@ -1,7 +1,7 @@
 """The R2 utilities U(Y) = E_theta[max_y s_theta(y)]."""
 
 from r2bo._utilities.base import R2Utility, check_utility, spans
-from r2bo._utilities.draw import Draw
+from r2bo._utilities.draw import Draw, Scorer
 from r2bo._utilities.hypervolume import HypervolumeUtility
 from r2bo._utilities.standard_r2 import StandardR2Utility
 from r2bo._utilities.targets import D1Utility, IGDPlusUtility, IGDUtility
@@ -13,6 +13,7 @@ __all__ = [
     "IGDPlusUtility",
     "IGDUtility",
     "R2Utility",
+    "Scorer",
     "StandardR2Utility",
     "check_utility",
     "spans",

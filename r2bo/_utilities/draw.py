@@ -1,11 +1,28 @@
 """What a utility hands over to be optimized: its scalarization, with the parameters drawn."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 from torch import Tensor
 
-from r2bo._form import NORM, Form
+from r2bo._form import NORM, VOLUME, Form
+
+
+class Scorer(Protocol):
+    """What an envelope needs of `Draw`, which describes these, and of `RiskDraw`."""
+
+    @property
+    def form(self) -> Form | None: ...
+    @property
+    def scale(self) -> Tensor: ...
+    @property
+    def log_unit(self) -> float: ...
+    @property
+    def has_floor(self) -> bool: ...
+    def entries(self, J: int) -> int: ...
+    def level(self, Y: Tensor) -> Tensor: ...
+    def score(self, level: Tensor) -> Tensor: ...
+    def for_samples(self, samples: slice) -> Self: ...
 
 
 class Draw(NamedTuple):
@@ -31,6 +48,11 @@ class Draw(NamedTuple):
     def is_monotone(self) -> bool:
         """Whether a dominated point is known never to score higher."""
         return self.form is not None and self.form.reduction != NORM
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether no point scores below the empty set."""
+        return self.form is not None and self.form.reduction == VOLUME
 
     def entries(self, J: int) -> int:
         """Return the size of the largest intermediate for one point in one sample."""
