@@ -15,8 +15,9 @@ import r2bo
 from benchmarks.loops import peer, run_loop
 from benchmarks.problems import get_problem, unit_cube, utility_of
 from benchmarks.runner import Result
-from r2bo._model.gp import to_model
+from r2bo._model import FittedGP
 from r2bo._model.likelihood import Data, Fit, gaussian_loss, targets
+from r2bo._model.standalone import to_model
 
 
 def paper_model(X: Tensor, Y: Tensor) -> ModelListGP:
@@ -42,7 +43,7 @@ def paper_model(X: Tensor, Y: Tensor) -> ModelListGP:
             loss, first, arguments, "L-BFGS-B", True, bounds=limits, tol=1e-5
         ).x
         best = Fit(2.5, np.append(theta, 0.0), gaussian_loss(theta, *arguments)[2], 0.0)
-        models.append(to_model(best, data, X))
+        models.append(to_model(FittedGP(best, data, X), X))
     return ModelListGP(*models)
 
 

@@ -8,7 +8,7 @@ samples. Everything is maximized.
 import importlib
 from types import ModuleType
 
-from r2bo import guarantees, pareto, problems, scalarizations, spaces, weights
+from r2bo import guarantees, models, pareto, problems, scalarizations, spaces, weights
 from r2bo._acquisition import (
     RandomizedGreedySchedule,
     ThresholdSchedule,
@@ -51,6 +51,7 @@ __all__ = [
     "fit_model",
     "greedy_select",
     "guarantees",
+    "models",
     "optimize",
     "pareto",
     "predicted_front",

@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+FEW_POINTS = 256  # up to here, GPs are conditioned on one thread
 
 
 @functools.cache

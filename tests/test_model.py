@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 
 import r2bo
-from r2bo._model import Options, fit_failures, fit_surrogate, leave_one_out, likelihood
-from r2bo._model.gp import to_model
-from r2bo._posterior import LogWarp
+from r2bo._model import Features, FittedGP, fit_failures, fit_outputs, likelihood
+from r2bo._model.standalone import to_model
+from r2bo.models import LogWarp
 from tests.helpers import (
     EUI,
     UNIT_SQUARE,
@@ -42,7 +42,7 @@ def test_the_likelihood_is_gpytorchs_times_the_jacobian_and_has_its_gradient(fam
     data = likelihood.Data(X.numpy(), y.numpy(), np.where(np.arange(15) < 5, 0.003, np.nan))
     arguments = family.nu, data, np.ones(15), bool(t)
     loss, gradient, constant = likelihood.loss(theta, *arguments)
-    model = to_model(likelihood.Fit(family.nu, theta, constant, loss), data, X).train()
+    model = to_model(FittedGP(likelihood.Fit(family.nu, theta, constant, loss), data, X), X).train()
     z, slopes = value_and_gradient(lambda y: model.outcome_transform.eval()(y)[0], y[:, None])
     density = model.likelihood(model(X)).log_prob(z[:, 0]) + slopes.log().sum()
     assert loss - constant**2 / 200 == pytest.approx(-density.item())
@@ -163,39 +163,6 @@ def test_known_noise_is_used_and_a_constraint_is_not_clamped_across_zero():
     assert (mean[:, 1] > 0).tolist() == [False] * 9 + [True] * 3
 
 
-def test_a_lone_peak_and_values_tied_near_zero_are_no_outliers():
-    X = torch.cat([0.4 * rand(12, 2), tensor([[0.9, 0.9]]), rand(20, 2)])
-    peak = torch.cat([0.01 * rand(12), tensor([5.0] + [torch.nan] * 20)])
-    ties = torch.cat([-0.5 - rand(13), -1e-17 * rand(20)])
-    Y = torch.stack([peak, ties], -1)
-    fitted = fit_surrogate(X, Y, {}, 1, None, Options([1, 1], True)).Y
-    torch.testing.assert_close(fitted, Y, equal_nan=True)
-
-
-def test_the_largest_of_values_that_span_many_decades_are_no_outliers():
-    X = rand(14, 6)
-    y = -tensor([1e-7, 3, 2e-3, 1e-5, 0.02, 4e-6, 1e-4, 3e-7, 1.5, 0.01, 1e-6, 5e-4, 2e-5, 8e-3])
-    Y = torch.stack([y, y.where(y > -2, -1e30)], -1)
-    fitted = fit_surrogate(X, Y, {}, 1, None, Options([1, 1], True)).Y
-    assert fitted.isnan().nonzero().tolist() == [[1, 1]]
-
-
-def test_a_long_tail_is_not_cut_off_once_the_search_crowds_at_its_best_end():
-    X = rand(16, 10)
-    X[10:, :2] = 1.0  # where the products vanish
-    Y = -(X * torch.pi / 2).cos().cumprod(-1)[:, 5:]
-    Y[:10, 0] = -tensor([4e-6, 3e-5, 2e-4, 1e-3, 3e-3, 7e-3, 0.02, 0.03, 0.04, 0.05])
-    assert not fit_surrogate(X, Y, {}, 1, None, Options([1] * 5, True)).failed.any()
-
-
-def test_diverged_runs_are_outliers_however_many_decades_they_span():
-    X = rand(20, 2)
-    Y = bowls(X)
-    Y[[1, 4, 6, 12], 0] = -tensor([300, 1e5, 1e9, 1e40])
-    failed = fit_surrogate(X, Y, {}, 1, None, Options([1, 1], True)).failed
-    assert failed.nonzero()[:, 0].tolist() == [1, 4, 6, 12]
-
-
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_warp_follows_an_exponential_but_not_a_search_that_crowds_at_a_bound(sign):
     def pole(X, y):
@@ -211,16 +178,34 @@ def test_a_warp_follows_an_exponential_but_not_a_search_that_crowds_at_a_bound(s
 def test_amid_failures_little_chance_of_success_is_left():
     X = torch.cat([rand(24, 2) * tensor([0.6, 1]), tensor([[0.62, 0.5], [0.7, 0.4], [0.7, 0.6]])])
     X = torch.cat([X, tensor([[0.59, 0.5], [0.63, 0.45], [0.64, 0.55]])])
-    smooth = fit_failures(X, (X[:, 0] > 0.6).double() * 2 - 1, (0, 1))[1]
+    fitted = fit_failures(Features.of(X), (X[:, 0] > 0.6).numpy())[1]
+    smooth = to_model(fitted, torch.from_numpy(fitted.data.X))
     posterior = smooth.posterior(tensor([[0.78, 0.5], [0.3, 0.5]]))
     success = torch.special.ndtr(-posterior.mean / posterior.variance.sqrt())
     assert success[0] < 1e-3 and success[1] > 0.999
 
 
+def fitted(X, Y, continuous=()):
+    noise = np.full(Y.shape, np.nan)
+    return fit_outputs(Features.of(X, None, continuous), Y.numpy(), noise, True)[0]
+
+
+def test_the_loops_own_gps_have_the_posterior_of_the_botorch_model():
+    X, points = rand(20, 3), rand(6, 3)
+    Y = torch.stack([1e3 + 50 * X.prod(-1), -(6 * X.sum(-1)).exp()], -1)
+    model = r2bo.fit_model(X, Y, [[0] * 3, [1] * 3])
+    for own, theirs in zip(fitted(X, Y, range(3)), model.models, strict=True):
+        mean, covariance = (part[0, 0] for part in own.exact.moments(points[None])[:2])
+        expected = theirs.posterior(points)
+        expected = getattr(expected, "_posterior", expected).distribution
+        torch.testing.assert_close(mean[:, 0], expected.mean, rtol=1e-6, atol=1e-6)
+        torch.testing.assert_close(covariance, expected.covariance_matrix, rtol=1e-3, atol=1e-6)
+
+
 def test_leaving_one_out_is_conditioning_on_the_rest():
-    X = rand(9, 2)
-    model = r2bo.fit_model(X, rand(9, 1), UNIT_SQUARE)
-    mean, variance = leave_one_out(model)
+    (own,) = fitted(rand(9, 2), rand(9, 1))
+    model = to_model(own, X := torch.from_numpy(own.data.X))
+    mean, variance = own.leave_one_out()
     model.set_train_data(X[1:], model.train_targets[1:], strict=False)
     rest = model.likelihood(model(X[:1]))
     torch.testing.assert_close((mean[:1], variance[:1]), (rest.mean, rest.variance))

@@ -10,14 +10,15 @@ from r2bo._acquisition.front import MAX_SIZE, predicted_front, search_front
 from r2bo._acquisition.improvement import (
     qExpectedUtilityImprovement,
     qLogExpectedUtilityImprovement,
-    thinned,
 )
 from r2bo._acquisition.knowledge import qUtilityKnowledgeGradient
+from r2bo._acquisition.loop import LogImprovement
 from r2bo._acquisition.schedules import RandomizedGreedySchedule, ThresholdSchedule
 from r2bo._acquisition.upper_bound import UpperConfidenceBoundModel
 
 __all__ = [
     "MAX_SIZE",
+    "LogImprovement",
     "RandomizedGreedySchedule",
     "ThresholdSchedule",
     "UpperConfidenceBoundModel",
@@ -30,5 +31,4 @@ __all__ = [
     "qLogExpectedUtilityImprovement",
     "qUtilityKnowledgeGradient",
     "search_front",
-    "thinned",
 ]

@@ -206,7 +206,7 @@ def predicted_front(
     functions, eta = arguments.read_constraints(constraints, 1.0, box)
     outcomes = Outcomes(objective, tuple(functions or ()), eta, False, None, box[:0])
     with torch.no_grad():
-        mean, known = PosteriorMean(model, box), arguments.training_points(model, box)
+        mean, known = PosteriorMean.read(model, box), arguments.training_points(model, box)
         X = front_in_box(mean, outcomes, box, known, utility, size, seed)
         both = torch.cat([X, box])  # a user's objective need not take an empty set
         return X, outcomes.objectives(outcomes(mean(both)[None], both))[0, : len(X)].to(X)

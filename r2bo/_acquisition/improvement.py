@@ -24,13 +24,11 @@ from r2bo._acquisition.outcomes import OutcomeMap, Outcomes
 from r2bo._acquisition.robust import MeanOverScenarios, ScenarioOutcomes, read_scenarios
 from r2bo._chunks import in_chunks
 from r2bo._envelope import Risk
-from r2bo._modules import moved, replace
+from r2bo._modules import moved
 from r2bo._posterior import Posterior, Sampler
 from r2bo._random import child_seed, resolve_seed
-from r2bo._threads import one_torch_thread
+from r2bo._threads import FEW_POINTS, one_torch_thread
 from r2bo._utilities import R2Utility
-
-_FEW_POINTS = 256  # up to here, the function is built on one thread
 
 
 class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisitionFunction):
@@ -108,7 +106,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         outcomes: OutcomeMap
         outcomes = plain = Outcomes(*functions, eta.double(), legacy.fat, signs, X[:0])
         options = BuildOptions(self._log, prune_baseline, shared_parameters, child_seed(seed, 1))
-        with torch.no_grad(), one_torch_thread(X.is_cpu and len(X) <= _FEW_POINTS):
+        with torch.no_grad(), one_torch_thread(X.is_cpu and len(X) <= FEW_POINTS):
             if risk is None:
                 prior: Sampler = Posterior.read(model, X, normals, fused)
             else:
@@ -144,7 +142,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
             if torch.equal(new[: len(old)], old):
                 state, new = self._state, new[len(old) :]
             if len(new):
-                with one_torch_thread(new.is_cpu and total <= _FEW_POINTS):
+                with one_torch_thread(new.is_cpu and total <= FEW_POINTS):
                     state = state.with_pending(new)
         self._state, self._has_pending = state, X_pending is not None
         gain = 0.0 if self._incremental else state.envelope.gain_over(self._baseline.envelope)
@@ -193,11 +191,6 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
                     "function caches its model and data: load the model, then build a new one."
                 )
         super()._load_from_state_dict(state_dict, prefix, *rest)
-
-
-def thinned(acqf: qExpectedUtilityImprovement) -> qExpectedUtilityImprovement:
-    """Return a cheaper and rougher copy, for ranking many points."""
-    return replace(acqf, _state=acqf._state.thinned())
 
 
 class qLogExpectedUtilityImprovement(qExpectedUtilityImprovement):

@@ -103,7 +103,7 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
         outcomes = Outcomes(objective, tuple(functions or ()), eta.double(), True, None, X[:0])
         with torch.no_grad(), one_torch_thread(X.is_cpu):
             normals = arguments.read_normals(sampler, model, seed, X)
-            posterior, mean = _read_exact(model, X, normals), PosteriorMean(model, X)
+            mean = PosteriorMean(posterior := _read_exact(model, X, normals), model)
             known = self._at_target(arguments.training_points(model, X))
             if self._adds_X:
                 box, own = self._at_target(X), child_seed(seed, 2)

@@ -12,8 +12,8 @@ from torch import Tensor
 from r2bo._acquisition import search_front
 from r2bo._campaign.state import State
 from r2bo._greedy import greedy_select
-from r2bo._model import fit_failures, leave_one_out
-from r2bo._posterior import PosteriorMean, WarpedModelList
+from r2bo._model import FittedGP, fit_failures
+from r2bo._posterior import Posterior, PosteriorMean
 from r2bo._random import child_seed
 from r2bo._threads import one_blas_thread
 from r2bo._utilities import R2Utility, StandardR2Utility
@@ -36,12 +36,11 @@ class Predictor:
         self._fit = plan.strategy.fit(plan.domain, data, state.progress)
         self._X, self._domain = data.X, plan.domain
         self._goals, self._factors = plan.strategy.goals.signed(data.Y)
-        self._model = WarpedModelList(*self._fit.models)
-        self._model.is_unchanged = True
-        self._mean, self._seed = (
-            PosteriorMean(self._model, data.X),
-            child_seed(plan.strategy.seed, 0, 1),
-        )
+        self.screened, self._seed = self._fit.screened, child_seed(plan.strategy.seed, 0, 1)
+        self._mean = self._mean_of(self._fit.gps)
+
+    def _mean_of(self, gps: list[FittedGP]) -> PosteriorMean:
+        return PosteriorMean(Posterior.of([gp.exact for gp in gps], self._X))
 
     @functools.cached_property
     def _failures(self) -> tuple[PosteriorMean, Tensor] | None:
@@ -49,13 +48,12 @@ class Predictor:
 
         No design that is as safe as a successful run is ruled out.
         """
-        failed = self._fit.failed
         with one_blas_thread():
-            models = fit_failures(self._X, failed.double() * 2 - 1, self._domain.groups)
-        if not models:
+            gps = fit_failures(self._fit.features, self.screened.failed)
+        if not gps:
             return None
-        mean = PosteriorMean(WarpedModelList(*models), self._X)
-        return mean, mean(self._X[~failed]).amax(0).clamp_min(0)
+        mean = self._mean_of(gps)
+        return mean, mean(self._X[~self.screened.failed]).amax(0).clamp_min(0)
 
     def _means(self, X: Tensor, safely: bool = True) -> tuple[Tensor, Tensor]:
         Y = self._mean(X)
@@ -68,9 +66,8 @@ class Predictor:
     def table(self, values: np.ndarray) -> DataFrame:
         """Return `n x K` inputs with each output's mean and the standard deviation of its truth."""
         parts = [self._mean.moments(X) for X in self._domain.encode(values).split(4096) if len(X)]
-        mean, variance = (
-            map(torch.cat, zip(*parts, strict=True)) if parts else [self._fit.Y[:0]] * 2
-        )
+        empty = [(self._X.new_empty(0, len(self._factors)),) * 2]
+        mean, variance = map(torch.cat, zip(*parts or empty, strict=True))
         columns = self.state.plan.shown(values)
         for k, name in enumerate(self.state.plan.outputs):
             columns[name] = (mean[:, k] * self._factors[k]).numpy()
@@ -97,11 +94,11 @@ class Predictor:
     @torch.no_grad()
     def shortlist(self, state: State, k: int) -> DataFrame:
         """Once the predicted front is used up, go on with that of the other runs."""
-        numbers, failed = np.array(state.numbers("told")), self._fit.failed
+        numbers, failed = np.array(state.numbers("told")), self.screened.failed
         if failed.all():  # as when each run measures only some outputs
-            failed = self._fit.Y.isnan().all(-1)
+            failed = np.isnan(self.screened.Y).all(-1)
         Y, margins = self._means(self._X, safely=False)
-        rows = np.flatnonzero(~failed & (margins <= 0).all(-1))
+        rows = np.flatnonzero(~failed & (margins <= 0).all(-1).numpy())
         rows = np.sort(rows[np.unique(self._X[rows].numpy(), axis=0, return_index=True)[1]])
         utility, chosen = self._utility(state).redraw(num_samples=4096), list[int]()
         while count := min(k - len(chosen), len(rows)):
@@ -155,9 +152,8 @@ class Predictor:
         Those are the median, and two standard deviations below and above, noise included.
         """
         result = []
-        for model, y, factor in zip(self._fit.models, self._fit.Y.T, self._factors, strict=True):
-            mean, variance = leave_one_out(model)
+        for gp, factor in zip(self._fit.gps, self._factors.tolist(), strict=True):
+            mean, variance = gp.leave_one_out()
             levels = mean + mean.new_tensor([[0.0], [-2.0], [2.0]]) * factor * variance.sqrt()
-            values = model.outcome_transform.untransform(levels[..., None])[0][..., 0]
-            result.append(((y[~y.isnan()] * factor).numpy(), (values * factor).numpy()))
+            result.append((gp.data.y * factor, gp.in_own_units(levels).numpy() * factor))
         return result

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from r2bo import _checks
-from r2bo._strategy import Goals, Limit
+from r2bo._goals import Goals, Limit
 
 Objectives = Mapping[str, str | float]
 Limits = Mapping[str, tuple[float | None, float | None]]

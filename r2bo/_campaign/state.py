@@ -170,7 +170,9 @@ class State:
                 + ("" if left else ". The pool has run out: every row has been asked for or told.")
             )
         pending = self._open.encode(self.inputs(self.numbers("pending")))
-        points, progress = self.strategy.ask(self._open, self.data(), pending, q, self.progress)
+        points, progress = self.strategy.ask(
+            self._open, self.data(), pending, pending[:0], q, self.progress
+        )
         return self._open.decode(points), progress
 
     def with_asked(self, values: Array, progress: Progress) -> Self:

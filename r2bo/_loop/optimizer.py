@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from r2bo import _checks
+from r2bo import _labels as tables
 from r2bo._checks import ArrayLike
-from r2bo._loop import storage, tables
+from r2bo._goals import Goals
+from r2bo._loop import storage
 from r2bo._random import resolve_seed
 from r2bo._spaces import Domain
-from r2bo._strategy import Goals, Observations, Progress, Schedule, Strategy
+from r2bo._strategy import Observations, Progress, Schedule, Strategy
 from r2bo._utilities import R2Utility, check_utility
 from r2bo._utilities.specs import from_spec, to_spec
 
@@ -130,9 +132,11 @@ class Optimizer:
         q = _checks.integer("q", q, high=_checks.MAX_BATCH)
         total = len(self._X) + len(self._pending) + q
         _checks.limit("the number of points told, pending and asked", total, _checks.MAX_POINTS)
-        data = Observations(self._encoded(self._X), self._Y)
+        data = Observations(self._encoded(self._X), self._Y.double())
         pending = self._encoded(self._pending)
-        unit, progress = self._strategy.ask(self._domain, data, pending, q, self._progress)
+        unit, progress = self._strategy.ask(
+            self._domain, data, pending, pending[:0], q, self._progress
+        )
         X = self._bounds.new_tensor(self._domain.decode(unit)).clamp(*self._bounds)
         # One update, so that an interrupted call changes nothing.
         vars(self).update(_pending=torch.cat([self._pending, X]), _progress=progress)
@@ -154,7 +158,8 @@ class Optimizer:
         """
         points, inputs = self._read_points(X)
         values, outputs = self._read_results(Y, len(points))
-        tables.check_rows_align(X, Y)
+        if points is not None and hasattr(X, "columns"):
+            tables.check_rows_align({"X": X, "Y": Y})
         self._domain.warn_if_outside("X", points.double().cpu().numpy(), inputs)
         vars(self).update(
             _pending=self._without(points)[0],

@@ -10,8 +10,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from r2bo import _checks
+from r2bo import _labels as tables
 from r2bo._checks import ArrayLike
-from r2bo._loop import storage, tables
+from r2bo._loop import storage
 from r2bo._loop.optimizer import FORMAT, Optimizer
 from r2bo._loop.storage import PathLike
 from r2bo._random import resolve_seed

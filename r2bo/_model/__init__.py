@@ -1,19 +1,21 @@
-"""The loop's model: for each output, the kernel, warp and outliers that the likelihood prefers."""
+"""The loop's model: the screen for outliers, and each output's kernel and warp."""
 
 from r2bo._model.failures import fit_failures
-from r2bo._model.gp import covariance, leave_one_out
-from r2bo._model.standalone import clamped, fit_model
-from r2bo._model.surrogate import Options, Starts, Surrogate, fit_surrogate, usable
+from r2bo._model.gp import FittedGP
+from r2bo._model.screening import SAME_POINT, Screened, screen, tamed, usable
+from r2bo._model.standalone import fit_model
+from r2bo._model.surrogate import Features, Starts, fit_outputs
 
 __all__ = [
-    "Options",
+    "SAME_POINT",
+    "Features",
+    "FittedGP",
+    "Screened",
     "Starts",
-    "Surrogate",
-    "clamped",
-    "covariance",
     "fit_failures",
     "fit_model",
-    "fit_surrogate",
-    "leave_one_out",
+    "fit_outputs",
+    "screen",
+    "tamed",
     "usable",
 ]

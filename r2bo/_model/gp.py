@@ -1,71 +1,82 @@
-"""Fitted hyperparameters as a BoTorch model."""
+"""One output's fitted GP, as the exact GP that acquisition functions sample."""
 
-import math
-from typing import Any
+import dataclasses
+import functools
 
 import numpy as np
 import torch
-from botorch.models import SingleTaskGP
-from botorch.models.transforms import Standardize
-from gpytorch import constraints, kernels, likelihoods, means
 from torch import Tensor
 
-from r2bo._model.likelihood import Data, Fit, targets
-from r2bo._posterior import JITTER, LogWarp, NormalizeWithRadius, RadialGP
-
-_LEAST_NOISE = {torch.double: 1e-8}  # and 1e-4 in any lower precision
-
-
-def to_model(best: Fit, data: Data, X: Tensor, transform: Any = None) -> SingleTaskGP:
-    """Return the GP in the units of the values, at the points that `transform` maps to `data.X`."""
-    D, t, values = data.X.shape[1], float(best.theta[-1]), X.new_tensor(np.exp(best.theta))
-    z, slopes, shift, scale = targets(data.y, t)
-
-    def plain() -> constraints.Interval:
-        return constraints.Positive(transform=None)
-
-    arguments = {"ard_num_dims": D, "lengthscale_constraint": plain()}
-    smooth = best.nu == math.inf
-    base = kernels.RBFKernel(**arguments) if smooth else kernels.MaternKernel(best.nu, **arguments)
-    kernel = kernels.ScaleKernel(base, outputscale_constraint=plain())
-    mean, least = means.ConstantMean(), _LEAST_NOISE.get(X.dtype, 1e-4 * values[D].item())
-    base.raw_lengthscale.data = values[None, :D]
-    kernel.raw_outputscale.data = values[D]
-    mean.raw_constant.data = X.new_tensor(best.constant)
-    if np.isnan(data.noise).all():
-        noise = likelihoods.GaussianLikelihood(noise_constraint=plain())
-        noise.noise_covar.raw_noise.data = values[D + 1, None].clamp_min(least)
-    else:
-        known = X.new_tensor(data.noise * slopes**2 + least)
-        noise = likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(known))
-        noise.noise = known.where(~known.isnan(), values[D + 1].clamp_min(least))
-    # BoTorch warns of data that are not standardized, and silencing it would be process-wide.
-    standard = X.new_zeros(2, D), X.new_tensor([[-1.0], [1.0]]) / math.sqrt(2)
-    kind = RadialGP if isinstance(transform, NormalizeWithRadius) else SingleTaskGP
-    model = kind(*standard, None, noise, kernel, mean, outcome_transform=None)
-    model.set_train_data(X, X.new_tensor(z), strict=False)
-    if transform is not None:
-        model.input_transform = transform
-    if t:
-        model.outcome_transform = LogWarp(data.y.min().item(), data.y.max().item(), t, shift, scale)
-    else:
-        model.outcome_transform = own = Standardize(1).to(X.device)
-        own.means, own.stdvs = X.new_tensor([[shift]]), X.new_tensor([[scale]])
-        own._stdvs_sq, own._is_trained = own.stdvs**2, own._is_trained.logical_not()
-    return model.eval()
+from r2bo._model.likelihood import LEAST_NOISE, Data, Fit, Targets, targets
+from r2bo._posterior import JITTER, ExactGP, StationaryPrior, Untransform
+from r2bo.models import LogWarp
 
 
-@torch.no_grad()
-def covariance(model: SingleTaskGP) -> Tensor:
-    """Return that of its warped and standardized training values, noise included."""
-    K = model.covar_module(model.train_inputs[0]).to_dense()
-    return K + (model.likelihood.noise + JITTER * K.diagonal()).diag()
+@dataclasses.dataclass(frozen=True, eq=False)
+class FittedGP:
+    """Hyperparameters, and the data that they are conditioned on.
 
+    Attributes:
+        data: Its points end with their radius, if the GP has one.
+        like: Has the device of the points to come.
+        radial: The frame of that radius, in the unit cube.
+    """
 
-@torch.no_grad()
-def leave_one_out(model: SingleTaskGP) -> tuple[Tensor, Tensor]:
-    """Return the mean and variance of each of those values, given the others."""
-    inverse, y = torch.linalg.inv(covariance(model)), model.train_targets
-    return y - inverse @ (
-        y - model.mean_module.constant
-    ) / inverse.diagonal(), 1 / inverse.diagonal()
+    fit: Fit
+    data: Data
+    like: Tensor
+    radial: Tensor | None = None
+
+    @functools.cached_property
+    def targets(self) -> Targets:
+        return targets(self.data.y, self.fit.theta[-1])
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The variance of each standardized value: as it was told, or else as learned."""
+        known = self.data.noise * self.targets.slopes**2 + LEAST_NOISE
+        return np.where(np.isnan(known), np.exp(self.fit.theta[-2]), known)
+
+    @property
+    def warp(self) -> LogWarp | None:
+        y, t = self.data.y, float(self.fit.theta[-1])
+        return LogWarp(float(y.min()), float(y.max()), t, *self.targets[2:]) if t else None
+
+    @property
+    def unit(self) -> float:
+        """What a standardized difference of one is in `exact`, before any warp is undone."""
+        return 1.0 if self.fit.theta[-1] else self.targets.scale
+
+    def _tensor(self, values: object) -> Tensor:
+        return torch.tensor(values, dtype=torch.double, device=self.like.device)
+
+    def _covariance(self) -> tuple[StationaryPrior, Tensor, Tensor]:
+        """Return the prior, the scaled points, and the covariance of the standardized values."""
+        X, sizes, unit = self._tensor(self.data.X)[None], np.exp(self.fit.theta[:-2]), self.unit
+        mean = unit * self.fit.constant + (0.0 if self.fit.theta[-1] else self.targets.shift)
+        moments = self._tensor([[[sizes[-1] * unit**2]]]), self._tensor([[[mean]]])
+        center, lengthscale = X.mean(1, keepdim=True), self._tensor(sizes[None, None, :-1])
+        prior = StationaryPrior(*moments, self.fit.nu, center, lengthscale, self.radial)
+        points = (X - center) / lengthscale
+        covariance = prior.kernel(points, points) * sizes[-1]
+        return prior, points, covariance + self._tensor(self.noise).diag()
+
+    @functools.cached_property
+    def exact(self) -> ExactGP:
+        prior, points, covariance = self._covariance()
+        coupling = (prior.tasks / self.unit).expand(1, points.shape[1], 1)
+        residuals = self._tensor(self.targets.standard - self.fit.constant)[None]
+        gp = ExactGP.fitted(prior, points, covariance, coupling, residuals)
+        warp = self.warp
+        return gp if warp is None else dataclasses.replace(gp, untransform=Untransform([warp]))
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of each standardized value, given the others."""
+        covariance, z = self._covariance()[2][0], self._tensor(self.targets.standard)
+        inverse = torch.linalg.inv(covariance + (JITTER * covariance.diagonal()).diag())
+        return z - inverse @ (z - self.fit.constant) / inverse.diagonal(), 1 / inverse.diagonal()
+
+    def in_own_units(self, standard: Tensor) -> Tensor:
+        if (warp := self.warp) is not None:
+            return warp.inverse(standard)[0]
+        return self.targets.shift + self.targets.scale * standard

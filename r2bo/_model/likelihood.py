@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import lapack
 
-from r2bo._posterior import warp
+from r2bo._transforms import warp
 
 Array = np.ndarray
 
@@ -27,7 +27,8 @@ class Family(NamedTuple):
 FAMILIES = [Family(math.inf, 1.2), Family(2.5, 0.6)]
 # Medians, and standard deviations of the log. The common lengthscale grows with the root of D.
 _LENGTHSCALE, _AMPLITUDE, _NOISE, _WARP = (0.3, 1.0), (1.0, 2.0), (math.exp(-10), 4.0), (1.0, 3.0)
-_SIZES, _NOISES = (0.01, 1e3), (1e-8, 2.0)  # limits on lengthscales and amplitude, and on the noise
+LEAST_NOISE = 1e-8
+_SIZES, _NOISES = (0.01, 1e3), (LEAST_NOISE, 2.0)  # limits on lengthscales and amplitude, and noise
 _NEAREST_POLE = 0.1  # of the warp's logarithm, in median distances from the end of the data
 _MANY_POINTS = 200
 
@@ -41,6 +42,10 @@ class Data(NamedTuple):
 
     def rows(self, which: Array | slice) -> "Data":
         return Data(*(part[which] for part in self))
+
+    def ordered(self) -> "Data":
+        """Return the rows in an order that their given order does not change."""
+        return self.rows(np.lexsort([self.noise, self.y, *self.X.T[::-1]]))
 
 
 class Fit(NamedTuple):
@@ -82,7 +87,7 @@ def gaussian_loss(
 
     (amplitude, noise), Z = np.exp(theta[-2:]), np.array((X * np.exp(-theta[:-2])).T, order="C")
     learned = np.isnan(known)
-    K, signal, slopes = covariances(Z, nu, amplitude, np.where(learned, noise, known + _NOISES[0]))
+    K, signal, slopes = covariances(Z, nu, amplitude, np.where(learned, noise, known + LEAST_NOISE))
     # The lower triangle of a C array is the upper one of its Fortran transpose.
     factor, failed = lapack.dpotrf(K.T, clean=False, overwrite_a=True)
     if failed:

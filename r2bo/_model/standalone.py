@@ -1,34 +1,23 @@
-"""The loop's model for a loop of the user's own, which has no constraint on failures."""
+"""The loop's model as a BoTorch model, for a loop of the user's own."""
 
+import math
+from typing import Any
+
+import numpy as np
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.transforms import Normalize, Standardize
+from gpytorch import constraints, kernels, likelihoods, means
 from torch import Tensor
 
-from r2bo import _checks
+from r2bo import _checks, _labels
 from r2bo._checks import ArrayLike
-from r2bo._model.surrogate import Options, fit_surrogate, usable
-from r2bo._posterior import WarpedModelList
+from r2bo._goals import Goals
+from r2bo._model.gp import FittedGP
+from r2bo._model.screening import tamed, usable
+from r2bo._model.surrogate import Features, fit_outputs
 from r2bo._threads import one_blas_thread
-
-
-def clamped(Y: Tensor, fitted: Tensor, sides: Tensor, limits: Tensor) -> Tensor:
-    """Return `n x outputs` values with each far bad one moved to the nearest ordinary value.
-
-    A finite one that is alone in its column may be a stray reading, and stays left out.
-
-    Args:
-        fitted: The same, with NaN for all that a `Surrogate` left out.
-        sides: For each output, 1 if a far high value is good, -1 if a far low one is, or 0.
-        limits: For each output, a value that none is moved across, or NaN.
-    """
-    low, high = fitted.nan_to_num(torch.inf).amin(0), fitted.nan_to_num(-torch.inf).amax(0)
-    beyond = (high - low).where(high > low, 1.0) / 4
-    below, above = (low > Y) & (sides >= 0), (high < Y) & (sides <= 0)
-    is_real = ((below | above).sum(0) > 1) | Y.isinf()
-    below, above = below & is_real, above & is_real
-    low = (limits - beyond).where((limits > Y) & (limits <= low), low)
-    high = (limits + beyond).where((limits < Y) & (limits >= high), high)
-    return low.where(below, high.where(above, fitted))
+from r2bo.models import NormalizeWithRadius, RadialGP, WarpedModelList
 
 
 def fit_model(
@@ -53,8 +42,9 @@ def fit_model(
         Y: `n x outputs` values. NaN is missing.
         bounds: `2 x D` lower and upper inputs.
         Yvar: `n x outputs` noise variances. They are learned where NaN, and by default.
-        maximize: Whether high values are good: one bool, or one for each objective. It decides only
-            which far values could be a real peak.
+        maximize: Whether high values are good: one bool, or one for each objective. It decides
+            which far values could be a real peak. The model's outputs keep their signs, so an
+            acquisition function still needs an `objective`, and warns if it has none.
         num_constraints: The number of last outputs that are constraints, met at zero and below.
         warp: `False` leaves out the warps, so that the posterior is Gaussian.
 
@@ -68,30 +58,86 @@ def fit_model(
     _checks.limit("the number of points in X", len(points), _checks.MAX_POINTS)
     box = _checks.box("bounds", bounds, "D").to(points)
     _checks.width("bounds", box, points.shape[1], "input")
-    values = _checks.results("Y", Y, "n x outputs", 2).to(points.device, torch.double)
-    if len(values) != len(points) or not usable(values).any(0).all():
+    box = _labels.in_known_order("bounds", bounds, box, _labels.labels_of(X), strict=False)[0]
+    values = _checks.results("Y", Y, "n x outputs", 2).double().cpu().numpy()
+    C = _checks.integer("num_constraints", num_constraints, 0, values.shape[1])
+    goals = Goals.plain(_checks.directions(maximize, values.shape[1] - C), C)
+    counts = np.isfinite(usable(values, goals)).sum(0)
+    if len(values) != len(points) or not counts.all():
         raise ValueError(
             f"Y must have one row for each of the {len(points)} points, and a finite value in each "
-            f"column, got {len(values)} rows and {usable(values).sum(0).tolist()} such values"
+            f"column, got {len(values)} rows and {counts.tolist()} such values"
         )
-    noise = None if Yvar is None else _checks.tensor("Yvar", Yvar, "n x outputs", 2, allow_nan=True)
-    if noise is not None and (noise.shape != values.shape or (noise < 0).any()):
+    _labels.check_rows_align({"X": X, "Y": Y, "Yvar": Yvar})
+    noise = None if Yvar is None else _read_noise(Yvar, values.shape, _labels.labels_of(Y))
+    D, (lower, upper) = points.shape[1], box.double()
+    features = Features.of((points.double() - lower) / (upper - lower), None, range(D))
+    with one_blas_thread():
+        values, noise = tamed(features, values, noise, goals)
+        gps = fit_outputs(features, values, noise, _checks.flag("warp", warp))[0]
+    transform = Normalize(D, bounds=box)
+    if features.radial is not None:
+        transform = NormalizeWithRadius(box, list(range(D)))
+    models = []
+    for gp, y, known in zip(gps, values.T, noise.T, strict=True):
+        own = FittedGP(gp.fit, features.data(y, known), points)  # in the order given
+        models.append(to_model(own, points[np.flatnonzero(~np.isnan(y)).tolist()], transform))
+    model = models[0] if len(models) == 1 else WarpedModelList(*models).eval()
+    model._r2bo_goals = [sign > 0 for sign in goals.signs], C
+    return model
+
+
+def _read_noise(Yvar: Any, shape: tuple[int, ...], names: _labels.Names) -> np.ndarray:
+    noise = _checks.tensor("Yvar", Yvar, "n x outputs", 2, allow_nan=True)
+    if noise.shape != shape or (noise < 0).any():
         raise ValueError(
-            f"Yvar must be non-negative with the shape of Y, {tuple(values.shape)}, got shape "
+            f"Yvar must be non-negative with the shape of Y, {shape}, got shape "
             f"{tuple(noise.shape)} and a least value of {noise.nan_to_num(torch.inf).min().item()}"
         )
-    C = _checks.integer("num_constraints", num_constraints, 0, values.shape[1])
-    flags = _checks.directions(maximize, values.shape[1] - C)
-    sides, limits = [2 * flag - 1 for flag in flags] + [-1] * C, [torch.nan] * len(flags) + [0] * C
-    options = Options(sides, _checks.flag("warp", warp), None, list(range(points.shape[1])), box)
-    with one_blas_thread():
-        models, fitted, _, _ = fit_surrogate(points, values, {}, 1, noise, options)
-        tame = clamped(values, fitted, values.new_tensor(sides), values.new_tensor(limits))
-        if (moved := fitted.isnan() & ~tame.isnan()).any():
-            noise = (
-                None
-                if noise is None
-                else noise.to(tame).where(~moved, noise.to(tame).nanmedian(0).values)
-            )
-            models = fit_surrogate(points, tame, {}, 1, noise, options._replace(sides=None)).models
-    return models[0] if len(models) == 1 else WarpedModelList(*models).eval()
+    return (
+        _labels.in_known_order("Yvar", Yvar, noise, names, strict=False)[0].double().cpu().numpy()
+    )
+
+
+def to_model(gp: FittedGP, X: Tensor, transform: Any = None) -> SingleTaskGP:
+    """Return the GP in the units of the values, at the points that `transform` maps to its own."""
+    D, sizes, nu = gp.data.X.shape[1], X.new_tensor(np.exp(gp.fit.theta)), gp.fit.nu
+
+    def plain() -> constraints.Interval:
+        return constraints.Positive(transform=None)
+
+    arguments = {"ard_num_dims": D, "lengthscale_constraint": plain()}
+    base = (
+        kernels.MaternKernel(nu, **arguments) if nu < math.inf else kernels.RBFKernel(**arguments)
+    )
+    kernel, mean = kernels.ScaleKernel(base, outputscale_constraint=plain()), means.ConstantMean()
+    base.raw_lengthscale.data = sizes[None, :D]
+    kernel.raw_outputscale.data = sizes[D]
+    mean.raw_constant.data = X.new_tensor(gp.fit.constant)
+    variances = X.new_tensor(gp.noise).clamp_min(
+        0.0 if X.dtype == torch.double else 1e-4 * sizes[D]
+    )
+    if np.isnan(gp.data.noise).all():
+        noise = likelihoods.GaussianLikelihood(noise_constraint=plain())
+        noise.noise_covar.raw_noise.data = variances[:1].clone()
+    else:
+        noise = likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(variances))
+        noise.noise = variances
+    # BoTorch warns of data that are not standardized, and silencing it would be process-wide.
+    standard = X.new_zeros(2, D), X.new_tensor([[-1.0], [1.0]]) / math.sqrt(2)
+    kind = RadialGP if isinstance(transform, NormalizeWithRadius) else SingleTaskGP
+    model = kind(*standard, None, noise, kernel, mean, outcome_transform=None)
+    model.set_train_data(X, X.new_tensor(gp.targets.standard), strict=False)
+    if transform is not None:
+        model.input_transform = transform
+    model.outcome_transform = gp.warp or _standardizer(X.new_tensor(gp.targets[2:]))
+    return model.eval()
+
+
+def _standardizer(moments: Tensor) -> Standardize:
+    """Return a trained one, with a given mean and standard deviation."""
+    result = Standardize(1).to(moments.device)
+    result(moments.new_tensor([[-1.0], [1.0]]))
+    result.means, result.stdvs = moments.view(2, 1, 1).clone()
+    result._stdvs_sq = result.stdvs**2
+    return result

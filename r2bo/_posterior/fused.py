@@ -12,8 +12,8 @@ from r2bo._compiled.matmul import pack
 from r2bo._posterior.compiled_samples import backward, forward, unwarp
 from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.priors import StationaryPrior
-from r2bo._posterior.radial import radius
-from r2bo._posterior.warping import LogWarp
+from r2bo._transforms import radius
+from r2bo.models import LogWarp
 
 Array = np.ndarray
 

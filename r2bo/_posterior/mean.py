@@ -1,6 +1,6 @@
 """The posterior mean of any model, as a fast and differentiable function."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -8,25 +8,30 @@ from torch import Tensor
 from r2bo._posterior.normals import GivenNormals
 from r2bo._posterior.posterior import Posterior
 from r2bo._posterior.reading import count_members
-from r2bo._posterior.warping import quadrature
+from r2bo._transforms import quadrature
 
 
 class PosteriorMean:
     """Maps `n x D` points, like those given, to their `n x outputs` means in double precision."""
 
-    def __init__(self, model: Any, X: Tensor) -> None:
-        members, like = count_members(model), X.double()
-        posterior = Posterior.read(model, X, GivenNormals(like.new_zeros(1, 0, model.num_outputs)))
+    def __init__(self, posterior: Posterior, model: Any = None) -> None:
+        """The `model` that the posterior was read from is needed if that has general parts."""
+        members = 1 if model is None else count_members(model)
         mapped = any(getattr(part, "untransform", None) for part in posterior.parts)
-        nodes, weights = quadrature(7 if mapped else 1, like)
-        draws = nodes.repeat_interleave(members).view(-1, 1, 1).expand(-1, 1, model.num_outputs)
+        nodes, weights = quadrature(7 if mapped else 1, posterior.X.double())
+        draws = nodes.repeat_interleave(members).view(-1, 1, 1).expand(-1, 1, posterior.columns[-1])
         self._model, self._posterior = model, posterior.with_normals(GivenNormals(draws))
         self._weights = weights.repeat_interleave(members) / members
+
+    @classmethod
+    def read(cls, model: Any, X: Tensor) -> Self:
+        normals = GivenNormals(X.double().new_zeros(1, 0, model.num_outputs))
+        return cls(Posterior.read(model, X, normals), model)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the means and variances, for a list of single-task GPs."""
         nodes, weights = quadrature(48, X)
-        draws = GivenNormals(nodes.view(-1, 1, 1).expand(-1, 1, self._model.num_outputs))
+        draws = GivenNormals(nodes.view(-1, 1, 1).expand(-1, 1, self._posterior.columns[-1]))
         samples = self._posterior.with_normals(draws).sample(X[:, None])[:, :, 0]
         mean = self(X)
         return mean, torch.tensordot(weights, (samples - mean).square(), 1)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias
 
 import torch
@@ -14,7 +14,7 @@ from r2bo._autograd import needs_gradient, with_pull_back
 from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.general import GeneralPart
 from r2bo._posterior.layouts import NotExact
-from r2bo._posterior.normals import Normals
+from r2bo._posterior.normals import GivenNormals, Normals
 from r2bo._posterior.priors import StationaryPrior
 from r2bo._posterior.reading import independent_parts, read_exact_gp
 from r2bo._posterior.verify import verify
@@ -64,8 +64,15 @@ class Posterior:
         """Read a model whose baseline is `n x D`. No point is fixed yet."""
         models = independent_parts(model, len(X))
         columns = tuple(itertools.accumulate((one.num_outputs for one in models), initial=0))
-        parts = tuple(_read_part(one, X, getattr(model, "is_unchanged", False)) for one in models)
+        parts = tuple(_read_part(one, X) for one in models)
         return cls(parts, columns, normals, X[:0], normals.table[:, :0], fused)
+
+    @classmethod
+    def of(cls, gps: Sequence[ExactGP], like: Tensor, normals: Normals | None = None) -> Self:
+        """Take GPs of one output each, for points like the `n x D` given."""
+        normals = normals or GivenNormals(like.new_zeros(1, 0, len(gps)))
+        columns = tuple(range(len(gps) + 1))
+        return cls(tuple(gps), columns, normals, like[:0], normals.table[:, :0], True)
 
     @property
     def plain(self) -> Self:
@@ -186,12 +193,11 @@ class Posterior:
         return self._plans[q]
 
 
-def _read_part(model: Any, X: Tensor, trusted: bool) -> Part:
+def _read_part(model: Any, X: Tensor) -> Part:
     if isinstance(model, DeterministicModel):
         return model
     try:
-        gp = read_exact_gp(model, X.shape[-1])
-        return gp if trusted else verify(gp, model, X)
+        return verify(read_exact_gp(model, X.shape[-1]), model, X)
     except NotExact as reason:
         return GeneralPart(model, f"{type(model).__name__}: {reason}")
 

@@ -21,8 +21,7 @@ from r2bo import _checks
 from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.layouts import Layout, NotExact, WithoutTask, read_layout
 from r2bo._posterior.priors import SMOOTHNESS, ModulePrior, Prior, StationaryPrior
-from r2bo._posterior.radial import NormalizeWithRadius, RadialGP
-from r2bo._posterior.warping import WarpedModelList
+from r2bo.models import NormalizeWithRadius, RadialGP, WarpedModelList
 
 # By name, since some exist only in newer versions of BoTorch and others import JAX.
 _EXACT_GPS = {
@@ -131,10 +130,12 @@ def _require_pointwise(transform: Any) -> None:
         raise NotExact(f"its input transform {type(transform).__name__} may not be pointwise")
 
 
-class _Untransform(nn.Module):
+class Untransform(nn.Module):
+    """Maps samples back through a chain of outcome transforms."""
+
     def __init__(self, transforms: list[nn.Module]) -> None:
         super().__init__()
-        self.transforms: Any = nn.ModuleList(map(_copied, transforms))
+        self.transforms: Any = nn.ModuleList(transforms)
 
     def forward(self, samples: Tensor) -> Tensor:
         for transform in reversed(self.transforms):
@@ -164,7 +165,7 @@ def _read_outcomes(model: Any, G: int, T: int) -> tuple[Tensor, Tensor, nn.Modul
         last = chain.pop()
         shape = (-1, 1, 1) if T == 1 else (1, 1, -1)
         shift, scale = shift + last.means.reshape(shape), scale * last.stdvs.reshape(shape)
-    return shift, scale, _Untransform(chain) if chain else None
+    return shift, scale, Untransform(list(map(_copied, chain))) if chain else None
 
 
 def _read_stationary(

@@ -1,6 +1,6 @@
 """Input spaces. Each encodes its points in a unit cube, and samples, searches and decodes there."""
 
-from r2bo._spaces.domain import Domain
+from r2bo._spaces.domain import SAME_RUN, Domain, is_near
 from r2bo._spaces.inputs import Choice, Input, Integer, Label, Levels, Real
 from r2bo._spaces.linear import Linear
 from r2bo._spaces.pool import Rows
@@ -8,6 +8,7 @@ from r2bo._spaces.search import ranked
 from r2bo._spaces.space import Pool, Space, domain_of, space_from_spec, space_to_spec
 
 __all__ = [
+    "SAME_RUN",
     "Choice",
     "Domain",
     "Input",
@@ -20,6 +21,7 @@ __all__ = [
     "Rows",
     "Space",
     "domain_of",
+    "is_near",
     "ranked",
     "space_from_spec",
     "space_to_spec",

@@ -23,6 +23,12 @@ RAW_SAMPLES = 256  # spread evenly, as many on the faces, and twice as many near
 _LISTED = 4096  # a grid of up to this many points is searched whole
 _SWAP_ROUNDS = 3
 _FAR_OUTSIDE = 0.1  # as a share of the range
+SAME_RUN = 0.02  # a run this close to a suggestion, as a share of each range, is that suggestion
+
+
+def is_near(points: Tensor, others: Tensor, within: float) -> Tensor:
+    """Return which points are that close to any of the others, in every column."""
+    return (torch.cdist(points, others, p=math.inf) <= within).any(1)
 
 
 class Domain:
@@ -129,9 +135,11 @@ class Domain:
         return self.encode(values) if len(values) <= _LISTED else None
 
     def _untried(self, points: Tensor, taken: Tensor) -> Tensor:
-        if self._size == math.inf or len(taken) == 0:
-            return points
-        return points[torch.cdist(points, taken, p=math.inf).amin(1) > 1e-12]
+        return points if self._size == math.inf else points[~is_near(points, taken, 1e-12)]
+
+    def can_repeat(self, point: Tensor) -> bool:
+        """Whether a `1 x width` point that was told may also be suggested."""
+        return bool(is_near(point, self._valid(self.decode(point), point), 1e-6))
 
     def _open(self, points: Tensor, taken: Tensor) -> Tensor:
         """Return the untried ones of a small grid, or else of valid `points`, if there are any."""
@@ -174,11 +182,12 @@ class Domain:
 
     @torch.no_grad()
     def maximize(self, acqf: Acquisition, raw: Tensor, taken: Tensor) -> Tensor:
-        """Return the best `1 x width` point found from some raw samples."""
+        """Return the points found from some raw samples, the best first, and then those."""
         points = search.ranked(acqf, raw)
         if self._grid is None:
-            points = search.ranked(acqf, self._improved(acqf, search.starts(points), taken))
-        return points[:1]
+            found = self._improved(acqf, search.starts(points), taken)
+            points = torch.cat([search.ranked(acqf, found), points])
+        return points
 
     def _improved(self, acqf: Acquisition, points: Tensor, taken: Tensor) -> Tensor:
         """Return valid points, among which are the local maxima found from these."""

@@ -49,6 +49,9 @@ class Rows(Domain):
         places, found = self._find(values := super().decode(points))
         return np.where(found[:, None], self.values[places], values)
 
+    def can_repeat(self, point: Tensor) -> bool:
+        return False
+
     def _is_open(self, taken: Tensor) -> Array:
         result, (places, found) = self._allowed.copy(), self._find(rows := self.decode(taken))
         is_row = ((self.encode(rows) - taken.cpu()).abs() <= _SAME_ROW).all(1).numpy()
@@ -90,7 +93,7 @@ class Rows(Domain):
         for _ in range(2 if len(self.values) > _WHOLE else 0):
             best = search.starts(points)[:3]
             points = search.ranked(acqf, torch.cat([best, self._nearest(best, taken)]))
-        return points[:1]
+        return points
 
     def _nearest(self, points: Tensor, taken: Tensor) -> Tensor:
         start, rows = np.where(self._is_open(taken), 0.0, np.inf), []

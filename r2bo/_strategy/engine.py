@@ -4,24 +4,29 @@ import dataclasses
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from r2bo import _checks
-from r2bo._acquisition import (
-    check_usable,
-    qLogAdjustedExpectedUtilityImprovement,
-    thinned,
+from r2bo._acquisition import LogImprovement, check_usable
+from r2bo._goals import Goals
+from r2bo._model import (
+    SAME_POINT,
+    Features,
+    FittedGP,
+    Screened,
+    Starts,
+    fit_outputs,
+    screen,
+    usable,
 )
-from r2bo._model import Options, Starts, Surrogate, fit_surrogate, usable
-from r2bo._posterior import WarpedModelList
 from r2bo._random import child_seed
-from r2bo._spaces import Domain, ranked
-from r2bo._strategy.exploration import VarianceReduction
-from r2bo._strategy.goals import Goals
+from r2bo._spaces import SAME_RUN, Domain, is_near, ranked
+from r2bo._strategy.exploration import NoRepeats, RepeatFarValues, VarianceReduction
 from r2bo._strategy.outputs import FailureConstraint, UpperLimits
 from r2bo._strategy.round import Round, Rule
-from r2bo._threads import one_blas_thread, one_torch_thread
+from r2bo._threads import FEW_POINTS, one_blas_thread, one_torch_thread
 from r2bo._utilities import R2Utility
 
 Schedule = Callable[[int], float] | Literal["auto"] | None
@@ -32,7 +37,9 @@ _SHORTLIST = 128  # raw samples that pass a rough ranking, and are then ranked e
 RULES: dict[str, Rule] = {
     "failure constraint": FailureConstraint(),
     "upper limits": UpperLimits(),
+    "repeat far values": RepeatFarValues(),
     "variance reduction": VarianceReduction(),
+    "no repeats": NoRepeats(),
 }
 
 
@@ -42,6 +49,22 @@ class Observations(NamedTuple):
     X: Tensor
     Y: Tensor
     noise: Tensor | None = None
+
+    def ordered(self, signs: Tensor) -> "Observations":
+        """Return the rows in an order that neither their given order nor the `signs` change."""
+        keys = torch.cat([self.X, self.Y * signs, self.X if self.noise is None else self.noise], 1)
+        order = np.lexsort(keys.cpu().numpy().T[::-1]).tolist()
+        noise = None if self.noise is None else self.noise[order]
+        return Observations(self.X[order], self.Y[order], noise)
+
+
+class Surrogate(NamedTuple):
+    """One GP for each output, signed so that none is minimized, and what they were given."""
+
+    gps: list[FittedGP]
+    features: Features
+    screened: Screened
+    starts: Starts
 
 
 class Progress(NamedTuple):
@@ -88,82 +111,82 @@ class Strategy:
         return paper if callable(self.schedule) or not self.rules else min(paper, _MOST_INITIAL)
 
     def can_model(self, Y: Tensor) -> bool:
-        return bool((usable(self._bounded(Y)).sum(0) >= 2).all())
-
-    def _bounded(self, Y: Tensor) -> Tensor:
-        """An infinite constraint says on which side of its bound it lies, as a finite one can."""
-        Y = Y.double().clone()
-        for column, _, bound in self.goals.limits:
-            values = Y[:, column] - bound
-            if column >= self.goals.M and (far := values.isinf()).any():
-                size = values.abs().where(usable(values), 0.0).max().item() or 1.0
-                Y[far, column] = bound + size * values[far].sign()
-        return Y
+        return bool((np.isfinite(usable(Y.cpu().numpy(), self.goals)).sum(0) >= 2).all())
 
     def fit(self, domain: Domain, data: Observations, progress: Progress) -> Surrogate:
         """Fit the outputs as `goals.signed` gives them."""
-        goals, factors = self.goals.signed(data.Y.double())
-        options = Options(groups=domain.groups)
-        if self.rules:
-            options = Options(
-                goals.good_sides(len(factors)), True, domain.groups, domain.continuous
-            )
-        Y, number = self._bounded(data.Y) * factors, progress.round + 1
+        size = data.Y.shape[1] * len(data.Y) ** 2
+        _checks.limit("the number of GPs times their points squared", size, _checks.MAX_FACTOR)
+        goals, factors = self.goals.signed(data.Y)
+        features = Features.of(data.X, domain.groups, domain.continuous if self.rules else ())
+        noise = None if data.noise is None else data.noise.cpu().numpy()
         with one_blas_thread():
-            result = fit_surrogate(data.X, Y, progress.starts, number, data.noise, options)
-        # A constraint's own GP fits such a step sharply, and forgets what lies beyond it.
-        is_beyond = self.goals.margins(data.Y.double()).isposinf().any(-1)
-        return result._replace(failed=result.failed | is_beyond)
+            found = screen(features, (data.Y * factors).cpu().numpy(), noise, goals, self.rules)
+            gps, starts = fit_outputs(
+                features, found.Y, found.noise, self.rules, progress.starts, progress.round + 1
+            )
+        return Surrogate(gps, features, found, starts)
 
     def ask(
-        self, domain: Domain, data: Observations, pending: Tensor, q: int, progress: Progress
+        self,
+        domain: Domain,
+        data: Observations,
+        pending: Tensor,
+        closed: Tensor,
+        q: int,
+        progress: Progress,
     ) -> tuple[Tensor, Progress]:
-        """Return q points, encoded as the `p x D` pending ones are."""
-        taken, points = torch.cat([data.X, pending]), pending[:0]
-        count = min(q, max(0, self.count_initial(domain) - len(taken)))
+        """Return q points, encoded as the `p x D` pending ones are.
+
+        The `closed` ones were suggested, and then abandoned or not run as they were.
+        """
+        data, points = data.ordered(self.goals.signed(data.Y)[1]), pending[:0]
+        count = min(q, max(0, self.count_initial(domain) - len(data.X) - len(pending)))
         if count := count if self.can_model(data.Y) else q:
+            taken = torch.cat([data.X, pending, closed])
             points = domain.design(progress.num_sobol, count, child_seed(self.seed, 0), taken)
             progress = progress._replace(num_sobol=progress.num_sobol + count)
         if count == q:
             return points, progress
-        models, Y, failed, starts = self.fit(domain, data, progress)
-        number, goals = progress.round + 1, self.goals.signed(Y)[0]
-        seed = child_seed(self.seed, number)
+        gps, features, screened, starts = self.fit(domain, data, progress)
+        number, Y = progress.round + 1, data.X.new_tensor(screened.Y)
+        seed, goals = child_seed(self.seed, number), self.goals.signed(Y)[0]
+        known = number, domain, data.X, Y, goals, features, screened, gps
         choices = self.goals.adapted(self.utility, seed, Y), self.utility is None
-        now = Round(
-            number, domain, data.X, Y, goals, failed, models, *choices, self.schedule == "auto"
-        )
-        with one_blas_thread(), torch.no_grad():
-            new = self._round(now, torch.cat([pending, points]), q - count, seed)
+        now = Round(*known, *choices, self.schedule == "auto", torch.cat([pending, points]), closed)
+        is_small = data.X.is_cpu and len(data.X) <= FEW_POINTS
+        with one_blas_thread(), one_torch_thread(is_small), torch.no_grad():
+            new = self._round(now, q - count, seed)
         return torch.cat([points, new]), progress._replace(round=number, starts=starts)
 
-    def _round(self, now: Round, pending: Tensor, q: int, seed: int) -> Tensor:
+    def _round(self, now: Round, q: int, seed: int) -> Tensor:
         rules, weight = list(RULES.values()) if self.rules else [], 0.0
         if callable(self.schedule):
             weight = _checks.number(f"schedule({now.number})", self.schedule(now.number))
         front, lost = now.goals.best_rows(now.Y), now.Y[:, : now.goals.M].isnan().all(-1)
         anchors = (now.X[front] if front.any() else now.X).clamp(0, 1)
-        is_feasible = not (now.goals.margins(now.Y) > 0).any(-1).all()
+        # A pending point that improves nothing repels the search. So runs with no result count as
+        # pending, and so do those that come closest while none is feasible.
+        misses = now.goals.margins(now.Y)[~lost].nan_to_num(0.0).relu().sum(-1)
+        closest = now.X[~lost][misses.argsort(stable=True)[: _SHORTLIST * bool(misses.all())]]
+        avoided = now.closed[~is_near(now.closed, torch.cat([now.X, now.pending]), SAME_POINT)]
+        now.pending = torch.cat([now.X[lost], closest, now.pending])
         for rule in rules:
             rule.prepare(now)
-        model = WarpedModelList(*now.models)
-        model.is_unchanged = True
-        acqf = qLogAdjustedExpectedUtilityImprovement(
-            model, now.X[~lost], now.utility, weight=weight, seed=seed, **now.goals.keywords(now.Y)
-        )
-        # A pending point that improves nothing repels the search. So runs with no result count as
-        # pending, and so do the latest runs while none is feasible.
-        pending = torch.cat(
-            [now.X[lost], now.X[:0] if is_feasible else now.X[~lost][-_SHORTLIST:], pending]
-        )
+        gps = [gp.exact for gp in now.gps]
+        acqf = LogImprovement.of(gps, now.X[~lost], now.Y, now.goals, now.utility, weight, seed)
+        acqf = acqf.avoiding(avoided)
         for index in range(q):
-            taken = torch.cat([now.X, pending])
-            spread, raw = now.domain.raw_samples(anchors, child_seed(seed, 2, index), taken)
-            with one_torch_thread(now.X.is_cpu):
-                picks = (rule.pick(now, now.number + index, spread, pending) for rule in rules)
-                point = next((pick for pick in picks if pick is not None), None)
-            if point is None:
-                acqf.set_X_pending(pending)
-                point = now.domain.maximize(acqf, ranked(thinned(acqf), raw)[:_SHORTLIST], taken)
-            pending = torch.cat([pending, point])
-        return pending[-q:]
+            spread, raw = now.domain.raw_samples(anchors, child_seed(seed, 2, index), now.taken)
+            spread = spread[~is_near(spread, avoided, SAME_RUN)]
+            picks = (rule.pick(now, now.number + index, spread) for rule in rules)
+            if (point := next((pick for pick in picks if pick is not None), None)) is None:
+                acqf = acqf.with_pending(now.pending[len(acqf.state.pending) :])
+                found = now.domain.maximize(
+                    acqf, ranked(acqf.thinned(), raw)[:_SHORTLIST], now.taken
+                )
+                point = found[is_near(found, avoided, SAME_RUN).int().argmin()][None]
+                for rule in rules if not weight else ():
+                    point = rule.review(now, point, acqf, spread)
+            now.pending = torch.cat([now.pending, point])
+        return now.pending[-q:]

@@ -1,14 +1,17 @@
-"""A rule that looks for other modes, while one evaluation says much about the whole space."""
+"""Rules that spend a run on what it teaches, and not on what it is expected to gain."""
 
 import torch
 from torch import Tensor
 
-from r2bo._posterior import ExactGP, read_exact_gp
+from r2bo._acquisition import LogImprovement
+from r2bo._model import SAME_POINT
+from r2bo._spaces import is_near
 from r2bo._strategy.round import Round, Rule
 
 _POINTS_PER_INPUT = 20  # a shorter run cannot afford to look for other modes
 _EXPLOIT_EVERY = 3  # one pick in this many is never spent on exploring
 _LEAST_REDUCTION = 0.007  # that is worth an evaluation
+_LITTLE = 0.1  # of the most variance that a run can remove
 
 
 class VarianceReduction(Rule):
@@ -19,30 +22,66 @@ class VarianceReduction(Rule):
     space is too large to map, so neither kind of problem loses evaluations.
     """
 
-    def pick(self, now: Round, turn: int, points: Tensor, pending: Tensor) -> Tensor | None:
+    def pick(self, now: Round, turn: int, points: Tensor) -> Tensor | None:
         is_long = len(now.X) >= _POINTS_PER_INPUT * now.domain.num_inputs
         if not (now.explores and is_long) or turn % _EXPLOIT_EVERY == 1:
             return None
-        count, M = len(points), now.goals.M
-        for limit in now.goals.limits:  # only the feasible part needs a map
-            if len(points) and limit.column >= M:
-                gp = _given(now.models[limit.column], pending)
-                medians = (gp.untransform or torch.clone)(gp.moments(points[:, None])[0].flatten())
-                points = points[limit.side * (medians - limit.bound) <= 0]
-        if len(points) == 0:
+        if len(feasible := _feasible(now, points)) == 0:
             return None
-        removed = points.new_zeros(len(points))
-        for model in now.models[:M]:
-            y, unit = model.train_targets, getattr(model.outcome_transform, "stdvs", 1.0)
-            covariance = _given(model, pending).moments(points[None])[1][0, 0] / unit**2
-            # Observing x lowers the variance at x' by cov(x, x')^2 / (var(x) + noise).
-            observed = covariance.diagonal().clamp_min(0) + model.likelihood.noise.mean() + 1e-8
-            removed += covariance.square().sum(0) / observed / (y.max() - y.min()).clamp_min(1) ** 2
-        is_worth = (removed.max() / (count * M)).sqrt() > _LEAST_REDUCTION
-        return points[removed.argmax()][None] if is_worth else None
+        removed = _removed(now, feasible)
+        is_worth = (removed.max() / (len(points) * now.goals.M)).sqrt() > _LEAST_REDUCTION
+        return feasible[removed.argmax()][None] if is_worth else None
 
 
-def _given(model: object, pending: Tensor) -> ExactGP:
-    """Return the GP with its values at the pending points known to be at the mean."""
-    gp = read_exact_gp(model, pending.shape[1])
-    return gp.conditioned(pending, pending.new_zeros(1, len(pending), 1))[0] if len(pending) else gp
+class NoRepeats(Rule):
+    """Where nothing is left to gain, take the point that most reduces the integrated variance.
+
+    The acquisition function is then highest at or beside the best run, for no more reason than
+    rounding. A point that improves in no sample is kept if it teaches much, as it may lead to the
+    front or into the feasible region.
+    """
+
+    def review(self, now: Round, best: Tensor, acqf: LogImprovement, points: Tensor) -> Tensor:
+        is_repeat = now.domain.continuous and is_near(best, now.taken, SAME_POINT)
+        if len(points) == 0 or (not is_repeat and acqf.improves(best)):
+            return best
+        feasible = _feasible(now, points)
+        if not (is_repeat or len(feasible)):
+            return best
+        removed = _removed(now, points := torch.cat([best, feasible if len(feasible) else points]))
+        if not is_repeat and removed[0] > _LITTLE * removed.max():
+            return best
+        return points[1 + removed[1:].argmax()][None]
+
+
+class RepeatFarValues(Rule):
+    """Repeat a run whose value lies far off on the good side: it is a real peak or a misreading."""
+
+    def pick(self, now: Round, turn: int, points: Tensor) -> Tensor | None:
+        asked = torch.cat([now.pending, now.closed])
+        for point in now.X[now.screened.unconfirmed.nonzero()[0].tolist()].split(1):
+            if len(point) and now.domain.can_repeat(point) and not is_near(point, asked, 1e-9):
+                return point
+        return None
+
+
+def _feasible(now: Round, points: Tensor) -> Tensor:
+    """Keep the points whose medians meet the constraints, as only those need a map."""
+    for limit in now.goals.limits:
+        if len(points) and limit.column >= now.goals.M:
+            gp = now.given_pending(limit.column)
+            medians = (gp.untransform or torch.clone)(gp.moments(points[:, None])[0].flatten())
+            points = points[limit.side * (medians - limit.bound) <= 0]
+    return points
+
+
+def _removed(now: Round, points: Tensor) -> Tensor:
+    """Return the variance that a run at each point removes at all of them, in squared ranges."""
+    removed = points.new_zeros(len(points))
+    for column, gp in enumerate(now.gps[: now.goals.M]):
+        covariance = now.given_pending(column).moments(points[None])[1][0, 0] / gp.unit**2
+        # Observing x lowers the variance at x' by cov(x, x')^2 / (var(x) + noise).
+        observed = covariance.diagonal().clamp_min(0) + gp.noise.mean() + 1e-8
+        span = max(1.0, gp.targets.standard.max() - gp.targets.standard.min())
+        removed += covariance.square().sum(0) / observed / span**2
+    return removed

@@ -2,8 +2,8 @@
 
 import torch
 
+from r2bo._goals import Limit
 from r2bo._model import fit_failures
-from r2bo._strategy.goals import Limit
 from r2bo._strategy.round import Round, Rule
 
 _TIE_TOLERANCE = 1e-6  # as a share of the range
@@ -14,14 +14,11 @@ class FailureConstraint(Rule):
     """Where failures can be predicted from the inputs, failure is one more constraint."""
 
     def prepare(self, now: Round) -> None:
-        labels = torch.where(now.failed, 1.0, -1.0).to(now.Y)
-        for model in fit_failures(now.X, labels, now.domain.groups):
-            limits = *now.goals.limits, Limit(len(now.models), 1.0, 0.0)
-            now.goals, now.Y = (
-                now.goals._replace(limits=limits),
-                torch.column_stack([now.Y, labels]),
-            )
-            now.models.append(model)
+        labels = now.Y.new_tensor(2.0 * now.screened.failed - 1)
+        for gp in fit_failures(now.features, now.screened.failed):
+            limits = *now.goals.limits, Limit(len(now.gps), 1.0, 0.0)
+            now.goals = now.goals._replace(limits=limits)
+            now.Y, now.gps = torch.column_stack([now.Y, labels]), [*now.gps, gp]
 
 
 class UpperLimits(Rule):

@@ -1,12 +1,15 @@
-"""What a round knows, and the two places where a rule may change it."""
+"""What a round knows, and the three places where a rule may change it."""
 
 import dataclasses
-from typing import Any
 
+import torch
 from torch import Tensor
 
+from r2bo._acquisition import LogImprovement
+from r2bo._goals import Goals
+from r2bo._model import Features, FittedGP, Screened
+from r2bo._posterior import ExactGP
 from r2bo._spaces import Domain
-from r2bo._strategy.goals import Goals
 from r2bo._utilities import R2Utility
 
 
@@ -19,11 +22,12 @@ class Round:
         X: `n x D` evaluated points of the unit cube.
         Y: `n x outputs` values, signed so that no objective is minimized. Outliers are NaN.
         goals: What is wanted of those.
-        failed: Which rows have a missing value, or one that is infinitely or far too bad.
-        models: One GP for each column of `Y`.
+        gps: One for each column of `Y`.
         utility: That of `goals.objectives`.
         is_default: Whether the user left the utility to the loop.
         explores: Whether the user left exploration to the loop.
+        pending: The `p x D` pending points so far, and those of runs with no result.
+        closed: Points that were suggested, and then abandoned or not run as they were.
     """
 
     number: int
@@ -31,25 +35,44 @@ class Round:
     X: Tensor
     Y: Tensor
     goals: Goals
-    failed: Tensor
-    models: list[Any]
+    features: Features
+    screened: Screened
+    gps: list[FittedGP]
     utility: R2Utility
     is_default: bool
     explores: bool
+    pending: Tensor
+    closed: Tensor
+    _given: dict[int, tuple[int, ExactGP]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def taken(self) -> Tensor:
+        return torch.cat([self.X, self.pending, self.closed])
+
+    def given_pending(self, column: int) -> ExactGP:
+        """Return an output's GP with its values at the pending points known to be at the mean."""
+        count, gp = self._given.get(column, (0, self.gps[column].exact))
+        if len(new := self.pending[count:]):
+            gp = gp.conditioned(new, new.new_zeros(1, len(new), 1))[0]
+        self._given[column] = len(self.pending), gp
+        return gp
 
 
 class Rule:
-    """An addition to Algorithm 1. It overrides either of these steps."""
+    """An addition to Algorithm 1. It overrides any of these steps."""
 
     def prepare(self, now: Round) -> None:
-        """Change the models or the goals."""
+        """Change the GPs or the goals."""
 
-    def pick(self, now: Round, turn: int, points: Tensor, pending: Tensor) -> Tensor | None:
-        """Return a `1 x D` point in place of the acquisition function's best, or `None`.
+    def pick(self, now: Round, turn: int, points: Tensor) -> Tensor | None:
+        """Return a `1 x D` point in place of a search, or `None`.
 
         Args:
             turn: The round's number plus the pick's place in its batch.
             points: `k x D` valid points, spread evenly over the space.
-            pending: `p x D` pending points, and those of runs with no result.
         """
         return None
+
+    def review(self, now: Round, best: Tensor, acqf: LogImprovement, points: Tensor) -> Tensor:
+        """Return the `best` point that the search found, or another."""
+        return best

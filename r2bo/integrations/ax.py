@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.models.model import Model
@@ -13,7 +14,8 @@ from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from torch import Tensor
 
 from r2bo._acquisition import check_usable, qLogExpectedUtilityImprovement
-from r2bo._model import Options, clamped, fit_failures, fit_surrogate, usable
+from r2bo._goals import Goals, Limit
+from r2bo._model import Features, tamed, usable
 from r2bo._threads import one_blas_thread
 from r2bo._utilities import HypervolumeUtility, R2Utility, check_utility, spans
 from r2bo._utilities.specs import from_spec, to_spec
@@ -95,46 +97,38 @@ class ClampFarValues(Transform):
         config: Any = None,
     ) -> None:
         super().__init__(search_space, experiment_data, adapter, config)
-        self._sides: dict[str, int] = {}
-        self._limits: dict[str, float] = {}
-        if goals := getattr(adapter, "_optimization_config", None):
-            self._sides = {name: 1 if w > 0 else -1 for name, w in goals.objective.metric_weights}
-            for one in goals.outcome_constraints:
+        self._names: list[str] = []
+        self._goals = Goals.plain([])
+        if config := getattr(adapter, "_optimization_config", None):
+            weights, limits = dict(config.objective.metric_weights), []
+            self._names = list(weights)
+            for one in config.outcome_constraints:
                 if len(one.metric_weights) == 1 and not one.relative:
                     name, weight = one.metric_weights[0]
-                    side = 1 if (one.op.name == "GEQ") == (weight > 0) else -1
-                    self._sides[name] = side if self._sides.get(name, side) == side else 0
-                    self._limits[name] = one.bound / weight
+                    self._names += [name] * (name not in self._names)
+                    side = -1 if (one.op.name == "GEQ") == (weight > 0) else 1
+                    limits.append(Limit(self._names.index(name), side, one.bound / weight))
+            goals = Goals.plain([weight > 0 for weight in weights.values()])
+            self._goals = goals._replace(limits=tuple(limits))
 
     def transform_experiment_data(self, experiment_data: Any) -> Any:
-        table = experiment_data.observation_data.copy()
+        table, names = experiment_data.observation_data.copy(), self._names
         arms = experiment_data.arm_data.drop(columns="metadata").select_dtypes(["number", "bool"])
-        names = [name for name in self._sides if ("mean", name) in table]
-        if not (names and len(table) and arms.shape[1]) or table.index.nlevels > 2:
+        if not (len(table) and arms.shape[1]) or not names or set(names) - set(table["mean"]):
             return experiment_data
-        X, Y = (
-            torch.from_numpy(part.to_numpy(float).copy())
-            for part in (arms.loc[table.index], table["mean"][names])
-        )
-        if not (usable(Y).sum(0) >= 2).all():
+        # A trial that reports a progression has a row for each step, which is one more input.
+        trials = table.index.droplevel(list(range(2, table.index.nlevels)))
+        steps = table.index.to_frame().iloc[:, 2:].to_numpy(float)
+        X = torch.from_numpy(np.hstack([arms.loc[trials].to_numpy(float), steps]))
+        Y = table["mean"][names].to_numpy(float)
+        if (np.isfinite(usable(Y, self._goals)).sum(0) < 2).any():
             return experiment_data
-        X, sides = (
-            ((X - X.amin(0)) / spans(X)).nan_to_num(0.5),
-            [self._sides[name] for name in names],
-        )
-        limits = Y.new_tensor([self._limits.get(name, torch.nan) for name in names])
+        features = Features.of(((X - X.amin(0)) / spans(X)).nan_to_num(0.5))
         with one_blas_thread():
-            fitted, groups = (
-                fit_surrogate(X, Y, {}, 1, None, Options(sides, True)).Y,
-                tuple(range(X.shape[1])),
-            )
-            for y, side in zip(Y.unbind(-1), sides, strict=True):
-                if fit_failures(X, 2 * y.isnan().double() - 1, groups):
-                    y[y.isnan()] = -(side or 1) * torch.inf
-        tame = clamped(Y, fitted, Y.new_tensor(sides), limits).numpy()
-        for name, column, moved in zip(names, tame.T, fitted.isnan().numpy().T, strict=True):
+            values = tamed(features, Y, None, self._goals, missing=True)[0]
+        for name, column, told in zip(names, values.T, Y.T, strict=True):
             table["mean", name] = column
-            table.loc[moved, ("sem", name)] = table["sem", name].max()
+            table.loc[column != told, ("sem", name)] = table["sem", name].max()
         return ExperimentData(arm_data=experiment_data.arm_data, observation_data=table)
 
 

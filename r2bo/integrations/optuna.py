@@ -10,9 +10,10 @@ import numpy as np
 import torch
 
 from r2bo import _checks
+from r2bo._goals import Goals
 from r2bo._random import child_seed, resolve_seed
 from r2bo._spaces import Choice, Domain, Real
-from r2bo._strategy import Goals, Observations, Progress, Strategy
+from r2bo._strategy import Observations, Progress, Strategy
 from r2bo._utilities import R2Utility, check_utility
 
 try:
@@ -138,7 +139,7 @@ class R2Sampler(BaseSampler):
             self._context, self._starts = context, {}
         rounds = max(0, len(trials) - strategy.count_initial(domain))
         progress = Progress(trial.number, rounds, self._starts)
-        points, (_, _, self._starts) = strategy.ask(domain, data, pending, 1, progress)
+        points, (_, _, self._starts) = strategy.ask(domain, data, pending, pending[:0], 1, progress)
         return dict(zip(distributions, domain.decode(points)[0].tolist(), strict=True))
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from r2bo import _checks
 from r2bo._campaign import Campaign, state_of
 from r2bo._checks import ArrayLike
-from r2bo._strategy import Goals
+from r2bo._goals import Goals
 from r2bo.plots._reading import host, labels_of, new_axes
 
 _MARKERS: dict[str, dict[str, Any]] = {

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from r2bo import _checks
 from r2bo._campaign import Campaign, state_of
 from r2bo._checks import ArrayLike
-from r2bo._strategy import Goals
+from r2bo._goals import Goals
 from r2bo._utilities import R2Utility, check_utility
 from r2bo.plots._reading import host, labels_of, new_axes
 

@@ -11,7 +11,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import r2bo
 from r2bo import Optimizer
-from r2bo._model import fit_surrogate
+from r2bo._model import Features, fit_outputs
+from r2bo._model.standalone import to_model
 from r2bo._spaces import search
 from r2bo._strategy import RULES
 from tests.helpers import UNIT_SQUARE, bowls, rand, tensor
@@ -263,10 +264,11 @@ def test_asking_in_two_threads_leaves_the_process_as_it_was():
 
 def test_without_rules_a_pick_maximizes_the_papers_acquisition_function(monkeypatch):
     for rule in RULES.values():
-        for step in ("prepare", "pick"):
+        for step in ("prepare", "pick", "review"):
             monkeypatch.setattr(type(rule), step, lambda *_: pytest.fail("a rule was applied"))
     X, grid = rand(8, 2), rand(3000, 1, 2)
-    model = ModelListGP(*fit_surrogate(X, bowls(X), {}, 1).models)
+    gps = fit_outputs(Features.of(X), bowls(X).numpy(), np.full((8, 2), np.nan), False)[0]
+    model = ModelListGP(*(to_model(gp, torch.from_numpy(gp.data.X)) for gp in gps))
     for schedule, weight in (("auto", 0.0), (None, 0.0), (lambda n: 1.0, 1.0)):
         optimizer = Optimizer(UNIT_SQUARE, 2, schedule=schedule, seed=0, rules=False)
         optimizer.tell(X, bowls(X))

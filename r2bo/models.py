@@ -1,47 +1,90 @@
-"""A logarithmic warp of one output, and a list of GPs whose outputs may be warped."""
+"""The classes that `fit_model` returns. Pickles of a model hold these names."""
 
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models import ModelListGP
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPosterior
+from botorch.sampling.pathwise import gen_kernel_features
+from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
 from gpytorch.distributions import MultitaskMultivariateNormal
-from torch import Tensor
+from torch import Tensor, nn
+
+from r2bo import _transforms
+
+__all__ = ["LogWarp", "NormalizeWithRadius", "RadialGP", "WarpedModelList"]
 
 
-def quadrature(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return Gauss-Hermite nodes and weights for the mean over a standard normal draw."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return like.new_tensor(nodes), like.new_tensor(weights / weights.sum())
+class NormalizeWithRadius(InputTransform, nn.Module):
+    """Maps `2 x D` bounds to the unit cube, and appends the squared distance from their middle.
 
-
-def warp(y: Any, low: float, high: float, t: float, library: Any = np) -> tuple[Any, Any]:
-    """Map [low, high] to [0, 1] by a logarithm, and go on linearly. Also return the slopes.
-
-    The slope at `low` is e^t times that at `high`. So t > 0 shortens a long tail of high values,
-    t < 0 one of low values, and t near zero changes nothing.
+    With many inputs the least known places are the faces. A GP that has found an input's effect
+    weak takes it to be linear, and the search keeps pushing that input to its limits, even if every
+    visit there has been poor. The distance pools that evidence over the `columns`.
     """
-    inside, width = y.clip(low, high), high - low
-    argument = ((high - inside) + (inside - low) * math.exp(t)) / width
-    slope = math.expm1(t) / (t * width) / argument
-    return library.log(argument) / t + slope * (y - inside), slope
+
+    transform_on_train = transform_on_eval = transform_on_fantasize = True
+    frame: Tensor
+    offset: Tensor
+    coefficient: Tensor
+
+    def __init__(self, bounds: Tensor, columns: list[int]) -> None:
+        nn.Module.__init__(self)
+        lower, upper = bounds
+        self.register_buffer("frame", _transforms.radius_frame(bounds, columns))
+        self.register_buffer("offset", nn.functional.pad(lower, (0, 1))[None])
+        self.register_buffer("coefficient", nn.functional.pad(upper - lower, (0, 1), value=1)[None])
+
+    def transform(self, X: Tensor) -> Tensor:
+        radius = _transforms.radius(X, self.frame)[0]
+        return (torch.cat([X, radius], -1) - self.offset) / self.coefficient
+
+    def untransform(self, X: Tensor) -> Tensor:
+        return (self.offset + X * self.coefficient)[..., :-1]
+
+
+class RadialGP(SingleTaskGP):
+    """A `SingleTaskGP` whose input transform is a `NormalizeWithRadius`."""
+
+
+@DrawKernelFeaturePaths.register(RadialGP)
+def _prior_paths(model: RadialGP, map_generator: Any = gen_kernel_features, **options: Any) -> Any:
+    """BoTorch's pathwise sampling sizes its features for the inputs before their transform."""
+
+    def features(num_inputs: int, **others: Any) -> Any:
+        return map_generator(num_inputs=num_inputs + 1, **others)
+
+    return DrawKernelFeaturePaths.dispatch(SingleTaskGP)(model, map_generator=features, **options)
 
 
 class LogWarp(OutcomeTransform):
-    """`warp`, and then standardization by a fixed `shift` and `scale`."""
+    """Maps `low` to 0 and `high` to 1 by a logarithm of strength `t`, and then standardizes."""
 
     def __init__(self, low: float, high: float, t: float, shift: float, scale: float) -> None:
         super().__init__()
         self.low, self.high, self.t, self.shift, self.scale = low, high, t, shift, scale
 
+    def get_extra_state(self) -> Tensor:
+        """Put the five numbers in `state_dict`. As floats, they keep their precision in `to`."""
+        numbers = self.low, self.high, self.t, self.shift, self.scale
+        return torch.tensor(numbers, dtype=torch.double, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.low, self.high, self.t, self.shift, self.scale = state.tolist()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A `state_dict` of an earlier release has no warp, and leaves this one as it is."""
+        own = {f"{prefix}_extra_state": self.get_extra_state()}
+        super()._load_from_state_dict(own | state_dict, prefix, *rest)
+
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        Z, slope = warp(Y, self.low, self.high, self.t, torch)
+        Z, slope = _transforms.warp(Y, self.low, self.high, self.t, torch)
         noise = None if Yvar is None else Yvar * (slope / self.scale) ** 2
         return (Z - self.shift) / self.scale, noise
 
@@ -81,7 +124,8 @@ def _mapped(posterior: Any, function: Any) -> TransformedPosterior:
     """Return the posterior of a function of each entry, with its moments by quadrature."""
 
     def moments(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        nodes, weights = (one.view(-1, *[1] * mean.ndim) for one in quadrature(48, mean))
+        rule = _transforms.quadrature(48, mean)
+        nodes, weights = (one.view(-1, *[1] * mean.ndim) for one in rule)
         values = function(mean + variance.sqrt() * nodes)
         first = (weights * values).sum(0)
         return first, (weights * (values - first).square()).sum(0)
@@ -92,13 +136,7 @@ def _mapped(posterior: Any, function: Any) -> TransformedPosterior:
 
 
 class WarpedModelList(ModelListGP):
-    """Gives one joint posterior where `ModelListGP` gives a list, so that any sampler takes it.
-
-    Attributes:
-        is_unchanged: Set where no one else has held the model, which then needs no verifying.
-    """
-
-    is_unchanged = False
+    """Gives one joint posterior where `ModelListGP` gives a list, so that any sampler takes it."""
 
     def posterior(
         self,
@@ -129,14 +167,27 @@ class WarpedModelList(ModelListGP):
                 )
         return result if posterior_transform is None else posterior_transform(result, X=X)
 
+    def transform_inputs(self, X: Tensor) -> list[Tensor]:
+        return _Transformed(super().transform_inputs(X))
+
     def condition_on_observations(
         self, X: Tensor | list[Tensor], Y: Tensor, noise: Tensor | None = None, **options: Any
     ) -> "WarpedModelList":
-        """Unlike `ModelListGP`'s, this applies the input transforms, and takes one `X` for all."""
-        points = [X] * self.num_outputs if isinstance(X, Tensor) else X
-        models = []
+        """Take points in the user's units: one `X` for all outputs, or a list with one for each.
+
+        BoTorch's entropy searches pass what `transform_inputs` returns, which is taken as it is.
+        """
+        points, models = [X] * self.num_outputs if isinstance(X, Tensor) else X, []
         for k, (model, x, y) in enumerate(zip(self.models, points, Y.split(1, -1), strict=True)):
+            if (transform := getattr(model, "input_transform", None)) is not None:
+                has_radius = isinstance(model, RadialGP) and x.shape[-1] > transform.frame.shape[1]
+                if isinstance(X, _Transformed) or has_radius:
+                    x = transform.untransform(x)
             if noise is not None:
                 options["noise"] = model.outcome_transform(y, noise[..., k, None])[1]
             models.append(model.condition_on_observations(x, y, **options))
         return WarpedModelList(*models)
+
+
+class _Transformed(list[Tensor]):
+    """Points that each output's input transform has been applied to."""

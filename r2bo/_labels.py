@@ -1,5 +1,6 @@
 """Reading points and results as users hold them: arrays, lists, and tables with named columns."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,13 @@ def labels_of(table: Any) -> Names:
     return None if labels is None or callable(labels) else [str(label) for label in labels]
 
 
-def in_known_order(name: str, table: Any, values: Tensor, known: Names) -> tuple[Tensor, Names]:
-    """Match a table's columns by name to those told before. Also return the names to remember."""
+def in_known_order(
+    name: str, table: Any, values: Tensor, known: Names, strict: bool = True
+) -> tuple[Tensor, Names]:
+    """Match a table's columns by name to those told before. Also return the names to remember.
+
+    Other names are refused if `strict`, and are otherwise taken in their order.
+    """
     rows = table if isinstance(table, list | tuple) else []
     if any(labels_of(row) for row in rows):
         values = values.clone()
@@ -27,7 +33,7 @@ def in_known_order(name: str, table: Any, values: Tensor, known: Names) -> tuple
         return values, labels or known
     if known is not None and sorted(labels) == sorted(known) and len(set(known)) == len(known):
         return values[..., [labels.index(label) for label in known]], known
-    if unnamed in (labels, known):  # pandas' default labels name nothing
+    if not strict or unnamed in (labels, known):  # pandas' default labels name nothing
         return values, known if labels == unnamed else labels
     raise ValueError(
         f"{name} must have the columns told before, {known}, got {labels}. Rename them, or pass "
@@ -35,15 +41,20 @@ def in_known_order(name: str, table: Any, values: Tensor, known: Names) -> tuple
     )
 
 
-def check_rows_align(X: Any, Y: Any) -> None:
-    if not all(hasattr(table, "columns") and hasattr(table, "index") for table in (X, Y)):
-        return
-    first, second = list(X.index), list(Y.index)
-    if first != second and set(first) == set(second):
-        raise ValueError(
-            f"Y must have its rows in the order of X, whose index is {first}, got {second}. Pass "
-            "Y.loc[X.index] to match them by index, or Y.to_numpy() to match them by position."
-        )
+def check_rows_align(tables: dict[Any, Any]) -> None:
+    """Refuse frames or Series that have the same index in different orders."""
+    indexes = {
+        name: list(table.index)
+        for name, table in tables.items()
+        if hasattr(table, "to_numpy") and hasattr(table, "index")
+    }
+    for (other, first), (name, second) in itertools.combinations(indexes.items(), 2):
+        if first != second and set(first) == set(second):
+            raise ValueError(
+                f"{name} must have its rows in the order of {other}, whose index is {first[:20]}, "
+                f"got {second[:20]}. Use .loc with that index to match them by index, or "
+                ".to_numpy() to match them by position."
+            )
 
 
 def may_be_columns(table: Any, values: Tensor) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from botorch.acquisition.multi_objective import MCMultiOutputObjective
@@ -105,22 +105,18 @@ class Goals(NamedTuple):
                 point[m] = -max(abs(bound - self.targets[m]) for bound in own.values())
         return result.with_worst(point)
 
-    def keywords(self, Y: Tensor) -> dict[str, Any]:
-        """Return the keywords of an acquisition function, given the `n x outputs` values so far."""
-        if (
-            not (self.limits or self.caps)
-            and min(self.signs) > 0
-            and all(map(math.isnan, self.targets))
-        ):
-            return {}
+    def objective(self) -> MCMultiOutputObjective | None:
+        """Return `objectives` for an acquisition function, or `None` if it changes nothing."""
+        is_plain = min(self.signs) > 0 and all(map(math.isnan, self.targets))
+        return None if is_plain and not (self.limits or self.caps) else _Objectives(self)
+
+    def eta(self, Y: Tensor) -> Tensor:
+        """Return the temperature of each limit's sigmoid, given the `n x outputs` values so far."""
         distances = self.margins(Y).abs()
-        typical = (
-            distances.where(distances > 0, torch.nan).nanquantile(0.5, 0)
-            if self.limits
-            else distances[0]
-        )
-        eta = _SHARPNESS * typical.nan_to_num(1.0)
-        return {"objective": _Objectives(self), "constraints": list(self.limits), "eta": eta}
+        if not self.limits:
+            return distances[0]
+        typical = distances.where(distances > 0, torch.nan).nanquantile(0.5, 0)
+        return _SHARPNESS * typical.nan_to_num(1.0)
 
 
 class _Objectives(MCMultiOutputObjective):
