@@ -93,30 +93,28 @@ class Domain:
             np.ones(len(values), bool) if self.polytope is None else self.polytope.contains(values)
         )
 
+    def count_left(self, taken: Array) -> float:
+        """Return how many more runs can be suggested, after those with these values."""
+        return math.inf
+
     def _valid(self, values: Array, like: Tensor) -> Tensor:
         """Return valid points near these values, leaving out those where none is found."""
         if self.polytope is not None:
             values = self.polytope.repair(values)
         return self.encode(values[self.contains(values)], like)
 
-    def _drawn(self, start: int, count: int, seed: int) -> Array:
+    def drawn(self, start: int, count: int, seed: int) -> Array:
         levels = sobol(start + count, len(self.axes), seed)[start:]
         return np.column_stack([a.quantile(levels[:, k]) for k, (a, _) in enumerate(self._parts)])
 
     @functools.cached_property
     def _inside(self) -> Array:
-        """Valid values, all over the constraints' region."""
-        polytope, drawn = self.polytope, self._drawn(0, RAW_SAMPLES, 0)
-        assert polytope is not None
-        found = polytope.repair(drawn)
-        found = found[polytope.contains(found)]
-        missing = max(0, RAW_SAMPLES // 4 - len(found))
-        solved = (polytope.solve(row) for row in drawn[:missing])
-        return np.vstack([found, *(row for row in solved if row is not None)])
+        assert self.polytope is not None
+        return self.polytope.inside(self.drawn(0, RAW_SAMPLES, 0))
 
     def _spread(self, start: int, count: int, seed: int, like: Tensor) -> Tensor:
         """Return `count` valid points of a space-filling sequence, from place `start`."""
-        values, polytope = self._drawn(start, count, seed), self.polytope
+        values, polytope = self.drawn(start, count, seed), self.polytope
         if polytope is not None:
             rng, outside = np.random.default_rng([seed, start]), ~polytope.contains(values)
             values[outside] = polytope.repair(polytope.mixed(values[outside], self._inside, rng))

@@ -1,19 +1,20 @@
 """Linear constraints on numeric inputs: checking points, moving them inside, and sampling there."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from r2bo import _checks
 from r2bo._spaces.axes import Axis, Number
 
 Array = np.ndarray
-_TOLERANCE = 1e-10  # as a share of the size of a constraint's terms
-_MIXING_STEPS = 60
+_TOLERANCE = 1e-10  # as a share of how far a constraint's sum moves with the encoded inputs
+_MIXING_STEPS = 20  # for each input
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +53,8 @@ class Polytope:
     """The `n x K` values of all inputs that meet the constraints and are allowed by their axes."""
 
     def __init__(self, axes: Mapping[str, Axis], constraints: Sequence[Linear]) -> None:
-        used = dict.fromkeys(name for one in constraints for name in one.coefficients)
+        named = {name for one in constraints for name in one.coefficients}
+        used = [name for name in axes if name in named] + sorted(named - set(axes), key=str)
         numeric = [name for name, axis in axes.items() if isinstance(axis, Number)]
         if others := [name for name in used if name not in numeric]:
             raise ValueError(f"constraints must name numeric inputs, of {numeric}, got {others}")
@@ -67,13 +69,17 @@ class Polytope:
         scale[scale == 0] = 1.0
         self._A /= scale[:, None]
         self._low, self._high = np.hstack([ends, limits / scale])
-        self._slack = _TOLERANCE + 1e-14 * np.abs(self._A) @ np.abs(ends).max(0)
+
+    def _units(self, x: Array) -> Array:
+        """Return how fast the inputs, and then the sums, change with the encoding at `n x K` x."""
+        slopes = np.column_stack([axis.slopes(x[:, k]) for k, axis in enumerate(self._axes)])
+        return np.hstack([slopes, slopes @ np.abs(self._A).T])
 
     def contains(self, values: Array) -> Array:
-        sums, K = values[:, self.places] @ self._A.T, len(self.places)
-        return ((sums >= self._low[K:] - self._slack) & (sums <= self._high[K:] + self._slack)).all(
-            1
-        )
+        x, K = values[:, self.places], len(self.places)
+        slack = _TOLERANCE * self._units(x)[:, K:] + 1e-14 * np.abs(x) @ np.abs(self._A).T
+        sums = x @ self._A.T
+        return ((sums >= self._low[K:] - slack) & (sums <= self._high[K:] + slack)).all(1)
 
     def repair(self, values: Array, rounded: bool = True, held: bool = False) -> Array:
         """Return nearby points, most of which are inside.
@@ -87,9 +93,7 @@ class Polytope:
         """
         start, K, A = values[:, self.places], len(self.places), self._A
         sizes = np.array([axis.size for axis in self._axes], dtype=float)
-        units = np.column_stack([axis.slopes(start[:, k]) for k, axis in enumerate(self._axes)])
-        units = np.hstack([units, np.ones((len(start), len(A)))])
-        x, rows = np.hstack([start, start @ A.T]), np.arange(len(start))
+        x, rows, units = np.hstack([start, start @ A.T]), np.arange(len(start)), self._units(start)
         free = np.tile(self._low < self._high, (len(x), 1))
         free[:, :K] &= ~(held & (sizes < np.inf))
         x = np.where(self._low < self._high, x, self._low)
@@ -106,6 +110,7 @@ class Polytope:
                 if k < K and rounded:
                     x[own, k] = self._axes[k].snap(x[own, k])
         result = values.copy()
+        units = self._units(x[:, :K])
         for end in (self._low[:K], self._high[:K]):  # so that no sheet asks for 1e-15 of something
             x[:, :K] = np.where(np.abs(x[:, :K] - end) < 1e-12 * units[:, :K], end, x[:, :K])
         result[:, self.places] = x[:, :K].clip(self._low[:K], self._high[:K])
@@ -117,35 +122,75 @@ class Polytope:
         active, scales = ~free[:, K:], units * free[:, :K]
         errors = (x[:, K:] - x[:, :K] @ self._A.T) * active
         matrix = self._A * active[:, :, None] * scales[:, None]
-        gram = matrix @ matrix.transpose(0, 2, 1)
-        ridge = 1e-13 * gram.max((1, 2), keepdims=True) + 1e-30
-        multipliers = np.linalg.solve(gram + ridge * np.eye(len(self._A)), errors[..., None])
+        lengths = np.linalg.norm(matrix, axis=2, keepdims=True)  # so that units make no difference
+        matrix = matrix / (lengths := np.where(lengths > 0, lengths, np.inf))
+        gram = matrix @ matrix.transpose(0, 2, 1) + 1e-13 * np.eye(len(self._A))
+        multipliers = np.linalg.solve(gram, errors[..., None] / lengths)
         inputs = x[:, :K] + scales * (multipliers * matrix).sum(1)
         return np.hstack([inputs, np.where(active, x[:, K:], inputs @ self._A.T)])
 
-    def mixed(self, values: Array, inside: Array, rng: np.random.Generator) -> Array:
-        """Draw the constrained inputs evenly, by hit-and-run, given some points that are `inside`.
+    @functools.cached_property
+    def _moves(self) -> list[tuple[Array, Array]]:
+        """Return steps for `mixed`: which inputs and sums change, and by how much.
 
-        Directions are differences of those, so they keep to any equalities and follow the shape.
-        Inputs on a log scale keep their values.
+        The first input changes by one. A few others make up for it in each equality, and in some
+        of the inequalities, so that a thin slab is no obstacle.
         """
-        known = inside[:, self.places]
-        known = np.hstack([known, known @ self._A.T])
-        x, least = (
-            np.tile(known.mean(0), (len(values), 1)),
-            1e-9 * np.ptp(known, axis=0) + 1e-9 * np.abs(known).max(0),
+        (C, K), rng, moves = self._A.shape, np.random.default_rng(0), []
+        A, spans = self._A, (self._high - self._low)[:K]
+        for k in np.tile(np.flatnonzero(spans), _MIXING_STEPS):
+            held = (self._low[K:] == self._high[K:]) | (rng.random(C) < 0.3)
+            others, step = A[held] * spans * (np.arange(K) != k), np.eye(K)[k]
+            if A[held, k].any():
+                lengths = np.linalg.norm(others, axis=0)
+                shuffled = others / np.where(lengths > 0, lengths, 1.0) * rng.uniform(0.1, 1, K)
+                pivots = linalg.qr(shuffled, pivoting=True)[2][: np.linalg.matrix_rank(shuffled)]
+                sizes = np.linalg.lstsq(others[:, pivots] / lengths[pivots], -A[held, k])[0]
+                step[pivots] = sizes * (np.abs(sizes) > 1e-12 * np.abs(A[held, k]).max())
+                step[pivots] *= spans[pivots] / lengths[pivots]
+            rates = np.where(np.abs(A @ step) > 1e-11 * np.abs(A) @ np.abs(step), A @ step, 0.0)
+            changed = np.array([k, *(j for j in np.flatnonzero([*step, *rates]) if j != k)])
+            moves += [(changed, np.append(step, rates)[changed])] * (not rates[held].any())
+        return moves
+
+    def mixed(self, values: Array, inside: Array, rng: np.random.Generator) -> Array:
+        """Draw the constrained inputs evenly on their own scales, given points that are `inside`.
+
+        This is hit-and-run. An input on a log scale is drawn from its chord on that scale, and
+        where it only makes up for another, Metropolis's rule keeps it even.
+        """
+        K, is_log = (
+            len(self.places),
+            np.array([axis.log for axis in self._axes] + [0] * len(self._A), bool),
         )
-        for _ in range(_MIXING_STEPS):
-            step = np.subtract(*known[rng.integers(len(known), size=(2, len(x)))])
-            moves = np.abs(step) > least
-            ends = (np.array([self._low, self._high])[:, None] - x) / np.where(moves, step, 1.0)
-            first = np.where(moves, ends.min(0), -1e3).max(1)
-            last = np.where(moves, ends.max(0), 1e3).min(1)
-            x += step * (moves.any(1) * (first + rng.random(len(x)) * (last - first)))[:, None]
+        x = np.tile(inside[:, self.places].mean(0)[:, None], len(values))
+        limits = np.array([self._low, self._high])[..., None]
+        for changed, step in self._moves:
+            old, k, inputs = np.vstack([x, self._A @ x])[changed], changed[0], changed < K
+            ends = (limits[:, changed] - old) / step[:, None]
+            first, last = (old[0] + [ends.min(0).max(0), ends.max(0).min(0)]).clip(*limits[:, k])
+            share = rng.random(len(values))
+            drawn = first * (last / first) ** share if is_log[k] else first + share * (last - first)
+            new = np.vstack([drawn, old[1:] + step[1:, None] * (drawn - old[0])])
+            new, logs = new.clip(*limits[:, changed]), is_log[changed] & (changed != k)
+            is_taken = (first < last) & (rng.random(len(values)) < (old[logs] / new[logs]).prod(0))
+            x[changed[inputs]] = np.where(is_taken, new, old)[inputs]
         result = values.copy()
-        for k, (place, axis) in enumerate(zip(self.places, self._axes, strict=True)):
-            result[:, place] = values[:, place] if axis.log else x[:, k]
+        result[:, self.places] = x.T
         return result
+
+    def _tightened(self) -> tuple[Array, Array]:
+        """Return the least and greatest inputs that each constraint leaves, given the others'."""
+        K, A = len(self.places), self._A
+        low, high, apart = self._low[:K], self._high[:K], 1 - np.eye(K)
+        for _ in range(K):
+            least, most = (end(A * low, A * high) @ apart for end in (np.minimum, np.maximum))
+            terms = np.array([self._low[K:, None] - most, self._high[K:, None] - least])
+            ends = np.sort(
+                np.where(A != 0, terms / np.where(A != 0, A, 1), [[[-np.inf]], [[np.inf]]]), 0
+            )
+            low, high = ends[0].max(0).clip(low, high), ends[1].min(0).clip(low, high)
+        return low, np.maximum(low, high)
 
     def solve(self, near: Array) -> Array | None:
         """Return a point inside that is closest to one of `K` values, or `None` if there is none.
@@ -153,23 +198,27 @@ class Polytope:
         This is a mixed-integer program: certain where `repair` is not, and far slower.
         """
         # An input is low + size * t, with t whole if it has steps, or a sum over its levels.
-        columns, upper, whole, owners = [], [], [], []
+        # The solver's tolerances are absolute, so sizes are those that the constraints leave.
+        columns, upper, whole, owners, K = [], [], [], [], len(self._axes)
+        is_real, tight = [axis.size == np.inf for axis in self._axes], self._tightened()
+        low, high = np.where(is_real, tight, [self._low[:K], self._high[:K]])
         for k, axis in enumerate(self._axes):
-            listed, unit = axis.levels is not None, axis.step or axis.high - axis.low
+            listed, unit = axis.levels is not None, axis.step or high[k] - low[k]
             sizes = axis.levels[1:] - axis.low if listed else [unit]
             for size in sizes:
                 columns.append(size * np.eye(len(self._axes))[k])
                 upper.append(axis.size - 1 if axis.step else 1)
                 whole.append(axis.size < np.inf)
                 owners.append(np.eye(len(self._axes))[k] * listed)
-        K, count = len(self._axes), len(columns)
-        low, spans = self._low[:K], (self._high - self._low)[:K, None]
+        count, spans = len(columns), (high - low)[:, None]
         B, spans = np.reshape(columns, (count, K)).T, np.where(spans > 0, spans, 1.0)
-        gap, eye = (near[self.places] - low) / spans[:, 0], np.eye(K)
+        gap, eye = (near[self.places].clip(low, high) - low) / spans[:, 0], np.eye(K)
         # The last K variables bound the distances. The solver's own tolerance is 1e-6.
-        sums = 1e4 * (np.array([self._low, self._high])[:, K:] - self._A @ low)
+        sizes = np.abs(self._A) @ (high - low + 1e-6 * np.abs(low))
+        factors = 1e4 / np.where(sizes > 0, sizes, 1e-30)
+        sums = factors * (np.array([self._low, self._high])[:, K:] - self._A @ low)
         rules = [
-            (np.hstack([1e4 * self._A @ B, 0 * self._A]), *sums),
+            (np.hstack([factors[:, None] * self._A @ B, 0 * self._A]), *sums.clip(-1e12, 1e12)),
             (np.hstack([np.reshape(owners, (count, K)).T, 0 * eye]), 0, 1),
             (np.hstack([B / spans, -eye]), -np.inf, gap),
             (np.hstack([B / spans, eye]), gap, np.inf),
@@ -188,14 +237,25 @@ class Polytope:
             self.places, self._axes, low + B @ found[:count], strict=True
         ):
             result[place] = axis.snap(np.array([value]))[0]
-        return result
+        found = np.vstack([result, self.repair(result[None], held=True)])
+        return next(iter(found[self.contains(found)]), None)
+
+    def inside(self, drawn: Array) -> Array:
+        """Return valid values all over the region, given some spread over the box, or else none."""
+        found = self.repair(self.repair(drawn))  # one linear step may not span many decades
+        found = found[self.contains(found)]
+        for row in drawn[: max(0, len(drawn) // 4 - len(found))]:
+            if (solved := self.solve(row)) is None and not len(found):
+                break
+            found = found if solved is None else np.vstack([found, solved])
+        return found
 
 
-def conflict(axes: Mapping[str, Axis], constraints: Sequence[Linear]) -> list[Linear]:
+def conflict(axes: Mapping[str, Axis], constraints: Sequence[Linear], drawn: Array) -> list[Linear]:
     """Return constraints that no point meets and of which none can be spared, or else none."""
 
     def is_empty(some: list[Linear]) -> bool:
-        return bool(some) and Polytope(axes, some).solve(np.zeros(len(axes))) is None
+        return bool(some) and not len(Polytope(axes, some).inside(drawn))
 
     needed = list(constraints)
     if not is_empty(needed):

@@ -43,7 +43,7 @@ class Space:
         self._inputs = {name: _input(name, spec) for name, spec in inputs.items()}
         self._constraints = tuple(constraints)
         self._domain = _checked(Domain(self._inputs, constraints))
-        if clash := conflict(self._domain.axes, constraints):
+        if clash := conflict(self._domain.axes, constraints, self._domain.drawn(0, 7, 0)):
             raise ValueError(
                 "constraints must leave some point within the inputs' ranges, got: "
                 + "; ".join(map(str, clash))
@@ -56,6 +56,10 @@ class Space:
     @property
     def constraints(self) -> tuple[Linear, ...]:
         return self._constraints
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release may have encoded it in another way."""
+        vars(self).update(state, _domain=Domain(state["_inputs"], state["_constraints"]))
 
     def __repr__(self) -> str:
         return f"Space({self._inputs}, constraints={list(self._constraints)})"
