@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas
 
 from r2bo import _checks
 
@@ -109,6 +111,8 @@ class Choice:
 
 
 def _descriptors(table: Any, labels: list[Label]) -> tuple[tuple[float, ...], ...]:
+    if hasattr(table, "columns"):
+        table = _numeric_columns(table, labels)
     if hasattr(table, "iloc"):
         table = table[~table.reset_index(allow_duplicates=True).duplicated().to_numpy()]
         if twice := [one for one in table.index[table.index.duplicated()] if one in labels]:
@@ -129,6 +133,28 @@ def _descriptors(table: Any, labels: list[Label]) -> tuple[tuple[float, ...], ..
     if alike := [one for one, row in zip(labels, result, strict=True) if result.count(row) > 1]:
         raise ValueError(f"descriptors must tell the labels apart, got equal rows for {alike}")
     return result
+
+
+def _numeric_columns(table: Any, labels: list[Label]) -> Any:
+    """Make a column that holds the labels the index, and leave out other columns of text."""
+    for name in list(table.columns[~table.columns.duplicated()]):
+        column = table[name]
+        if column.ndim > 1 or column.dtype.kind in "biuf":
+            continue
+        is_text = pandas.to_numeric(column, errors="coerce").isna()
+        if set(labels) <= set(column) and not set(labels) <= set(table.index):
+            table = table.set_index(name)
+        elif is_text.all():
+            warnings.warn(
+                f"The descriptors' column {name!r} is text, and is left out.", stacklevel=5
+            )
+            table = table.drop(columns=name)
+        elif is_text.any():
+            raise ValueError(
+                f"descriptors must have a number in each cell of the column {name!r}, got "
+                f"{column[is_text].iloc[0]!r}. Fill it in, or drop the column."
+            )
+    return table
 
 
 Input: TypeAlias = Real | Integer | Levels | Choice
