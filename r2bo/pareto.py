@@ -20,6 +20,15 @@ def _check_kind(kind: str, *allowed: str) -> None:
         raise ValueError(f"kind must be one of {allowed}, got {kind!r}")
 
 
+def _pair(given: dict[str, ArrayLike], shape: str, ndim: int | tuple[int, ...]) -> list[Tensor]:
+    """Read two arguments. A list takes the device and the precision of a tensor beside it."""
+    values = {name: _checks.tensor(name, value, shape, ndim) for name, value in given.items()}
+    (_, first), (name, second) = values.items()
+    _checks.width(name, second, first.shape[-1])
+    like = next((values[k] for k in given if isinstance(given[k], Tensor)), first)
+    return [one if isinstance(given[k], Tensor) else one.to(like) for k, one in values.items()]
+
+
 def dominates(
     a: ArrayLike, b: ArrayLike, kind: Literal["weak", "strict", "strong"] = "strict"
 ) -> Tensor:
@@ -32,8 +41,7 @@ def dominates(
         [True, True, False]
     """
     _check_kind(kind, "weak", "strict", "strong")
-    first, second = (_checks.tensor(n, v, "... x M", _ANY_BATCH) for n, v in (("a", a), ("b", b)))
-    _checks.width("b", second, first.shape[-1])
+    first, second = _pair({"a": a, "b": b}, "... x M", _ANY_BATCH)
     better = first > second
     if kind == "strong":
         return better.all(-1)
@@ -47,8 +55,7 @@ def set_dominates(A: ArrayLike, B: ArrayLike, kind: Literal["weak", "strict"] = 
     Strict domination also needs the two regions to differ.
     """
     _check_kind(kind, "weak", "strict")
-    first, second = _checks.tensor("A", A, "n x M", 2), _checks.tensor("B", B, "n x M", 2)
-    _checks.width("B", second, first.shape[-1])
+    first, second = _pair({"A": A, "B": B}, "n x M", 2)
     return _covers(first, second) and (kind == "weak" or not _covers(second, first))
 
 
@@ -70,4 +77,7 @@ def r2_metric(Y: Tensor, reference: Tensor, utility: R2Utility, *, exact: bool =
     """Return the regret U(reference) - U(Y) of `... x n x M` sets against a reference set."""
     check_utility(utility)
     measure = utility.exact if exact else utility
-    return measure(reference) - measure(Y)
+    values, best = measure(Y), measure(reference)
+    return (
+        best.to(values.device) - values if isinstance(Y, Tensor) else best - values.to(best.device)
+    )

@@ -35,3 +35,9 @@ def test_the_r2_metric_is_the_regret():
 def test_an_unknown_kind_is_refused():
     with pytest.raises(ValueError, match="kind must be one of"):
         set_dominates([[1]], [[1]], "strong")
+
+
+def test_a_list_takes_the_device_and_the_precision_of_the_tensor_beside_it(device):
+    a = torch.tensor([[0.1, 0.3]], device=device)
+    assert dominates(a, [0.1, 0.3], "weak") and dominates([0.1, 0.3], a, "weak").device == a.device
+    assert not dominates(a, [0.1, 0.3]) and not set_dominates(a, [[0.1, 0.3]])
