@@ -16,12 +16,31 @@ _RATIONAL = frozenset(
 )
 
 
+def _tensors(value: Any) -> list[Tensor]:
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in _tensors(item)]
+    return [value] if isinstance(value, Tensor) else []
+
+
 class _Trace(TorchFunctionMode):
-    is_rational = True
+    """Notes whether all operations are rational, and which tensors come from the points.
+
+    Probes cannot show the latter: beside large inputs, a change in them is lost to rounding.
+    """
+
+    def __init__(self, points: Tensor) -> None:
+        super().__init__()
+        self.is_rational, self.of_points = True, {id(points): points}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "").strip("_")
         result = func(*args, **(kwargs or {}))
+        # These take only the precision and the device of one of their arguments.
+        read = {"to": args[:1], "new_tensor": args[1:]}.get(name, [args, *(kwargs or {}).values()])
+        if any(id(tensor) in self.of_points for tensor in _tensors(read)):
+            self.of_points |= {id(tensor): tensor for tensor in _tensors(result)}
+            # An operation in place also changes the tensors that share its memory.
+            self.is_rational &= name == "to" or not (args and result is args[0])
         converted = name == "to" and args[0].is_floating_point() and not result.is_floating_point()
         if name not in _RATIONAL or converted or "rounding_mode" in (kwargs or {}):
             self.is_rational = False
@@ -49,9 +68,10 @@ def read_affine(
     try:
         with torch.enable_grad():
             zeros = torch.zeros_like(probes, requires_grad=True)
-            with _Trace() as trace:
+            with _Trace(points) as trace:
                 at_zero = function(zeros, points)
-            if not trace.is_rational or at_zero.shape[:-1] != probes.shape[:-1]:
+            is_plain = trace.is_rational and id(at_zero) not in trace.of_points
+            if not is_plain or at_zero.shape[:-1] != probes.shape[:-1]:
                 return None
             first = at_zero[0, 0, 0]
             rows = [torch.autograd.grad(one, zeros, retain_graph=True)[0][0, 0, 0] for one in first]

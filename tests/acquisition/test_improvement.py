@@ -335,3 +335,15 @@ def test_threads_do_not_change_the_result():
     torch.set_num_threads(before)
     torch.testing.assert_close(*results, rtol=0, atol=0)
     torch.testing.assert_close(value_and_gradient(acqf, points[-3:])[1], results[0][1][-3:])
+
+
+@pytest.mark.filterwarnings("ignore")  # from BoTorch, of single precision
+@pytest.mark.parametrize(("dtype", "scale"), [(torch.float, 1e6), (torch.double, 1e16)])
+def test_an_objective_that_reads_the_inputs_is_right_at_any_scale(dtype, scale):
+    (X, Y), points, values = (part.to(dtype) for part in data()), rand(5, 1, 2).to(dtype), []
+    for unit in (1.0, scale):
+        objective = GenericMCMultiOutputObjective(lambda Z, X, unit=unit: Z - X / unit)
+        model = gp(unit * (1 + X), Y, 0.5 * unit)
+        acqf = EUI(model, unit * (1 + X), ref_point=[-4, -4], objective=objective, seed=0)
+        values.append(acqf(unit * (1 + points)))
+    torch.testing.assert_close(*values, rtol=0.02, atol=1e-3)
