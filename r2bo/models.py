@@ -138,6 +138,8 @@ def _mapped(posterior: Any, function: Any) -> TransformedPosterior:
 class WarpedModelList(ModelListGP):
     """Gives one joint posterior where `ModelListGP` gives a list, so that any sampler takes it."""
 
+    _r2bo_goals: tuple[list[bool], int] = [], 0  # `fit_model`'s maximize and num_constraints
+
     def posterior(
         self,
         X: Tensor,
@@ -186,7 +188,9 @@ class WarpedModelList(ModelListGP):
             if noise is not None:
                 options["noise"] = model.outcome_transform(y, noise[..., k, None])[1]
             models.append(model.condition_on_observations(x, y, **options))
-        return WarpedModelList(*models)
+        result = WarpedModelList(*models)
+        result._r2bo_goals = self._r2bo_goals
+        return result
 
 
 class _Transformed(list[Tensor]):

@@ -1,6 +1,7 @@
 """Reading the acquisition functions' arguments."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,12 +20,27 @@ from r2bo._utilities import HypervolumeUtility, R2Utility, check_utility
 NUM_SAMPLES = 128
 
 
-def check_model(model: Any, objective: Any) -> None:
+def check_model(model: Any, objective: Any, constraints: Any, signs: Any = None) -> None:
+    """Also warn if what `fit_model` was told of its outputs is about to be ignored."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a BoTorch model, got {type(model).__name__}")
     if not isinstance(objective, MCAcquisitionObjective | None):
         raise TypeError(
             f"objective must be a BoTorch MCMultiOutputObjective or None, got {objective!r}"
+        )
+    maximize, count = getattr(model, "_r2bo_goals", ([], 0))
+    if objective is None and signs is None and not all(maximize):
+        warnings.warn(
+            f"The model was fitted with maximize={maximize}, but every output is maximized here. "
+            "Pass BoTorch's WeightedMCMultiOutputObjective as objective=, with a weight of -1 for "
+            "each that is to be minimized.",
+            stacklevel=3,
+        )
+    if count and (objective is None or not constraints):
+        warnings.warn(
+            f"The model was fitted with num_constraints={count}. Pass those outputs as "
+            "constraints=, and select the others with objective=.",
+            stacklevel=3,
         )
 
 

@@ -199,7 +199,7 @@ def predicted_front(
 
     The other arguments are as for `qExpectedUtilityImprovement`, and apply to the means.
     """
-    arguments.check_model(model, objective)
+    arguments.check_model(model, objective, constraints)
     box = arguments.read_points("bounds", _checks.box("bounds", bounds, "D", strict=False), model)
     utility, seed = arguments.read_utility(utility, ref_point, None), resolve_seed(seed)
     size = _checks.integer("size", size, high=MAX_SIZE)

@@ -89,7 +89,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         **keywords: Any,
     ) -> None:
         legacy = read_legacy(type(self).__name__, keywords, self._log)
-        arguments.check_model(model, objective)
+        arguments.check_model(model, objective, constraints, legacy.signs)
         # The two Monte Carlo bases each refuse the other's objectives, so neither is initialized.
         AcquisitionFunction.__init__(self, model)
         utility = arguments.read_utility(utility, ref_point, legacy.utility)

@@ -85,7 +85,7 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
         sampler: MCSampler | None = None,
         log: bool = False,
     ) -> None:
-        arguments.check_model(model, objective)
+        arguments.check_model(model, objective, constraints)
         super().__init__(model)
         if (bounds is None) == (choices is None):
             got = "neither" if bounds is None else "both"
