@@ -1,8 +1,15 @@
+import copy
+
 import numpy as np
+import pandas
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement
 from botorch.acquisition.max_value_entropy_search import qLowerBoundMaxValueEntropy
+from botorch.acquisition.multi_objective import WeightedMCMultiOutputObjective
+from botorch.acquisition.multi_objective.joint_entropy_search import (
+    qLowerBoundMultiObjectiveJointEntropySearch,
+)
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
@@ -165,14 +172,75 @@ def test_known_noise_is_used_and_a_constraint_is_not_clamped_across_zero():
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_warp_follows_an_exponential_but_not_a_search_that_crowds_at_a_bound(sign):
-    def pole(X, y):
-        t = r2bo.fit_model(X, sign * y, [[0], [1]]).outcome_transform.t
-        return (y.max() - y.min()) / np.expm1(sign * float(t))
-
     X = torch.linspace(0, 1, 20).double()[:, None]
-    assert pole(X, (3 * X).exp()) == pytest.approx(1, rel=0.2)  # the logarithm's own
-    y = torch.where(X < 0.1, 0.0, (20 * (X - 1)).exp())
-    assert pole(X, y) >= 0.999 * y[y > 0].quantile(0.75)
+    t = r2bo.fit_model(X, sign * (3 * X).exp(), [[0], [1]]).outcome_transform.t
+    assert sign * t == pytest.approx(3, abs=0.2)  # which makes the warp the logarithm itself
+
+    # DTLZ2's product of cosines is smooth as it is, and is zero wherever a search pushes one input.
+    def f(X):
+        return sign * (X * torch.pi / 2).cos().prod(-1, True)
+
+    X, test = rand(60, 3), rand(200, 3)
+    X[20:40, 0], X[40:, 0] = 1.0, 1 - 10 ** (-3 - 5 * rand(20))
+    models = (r2bo.fit_model(X, f(X), [[0] * 3, [1] * 3], warp=warp) for warp in (True, False))
+    warped, plain = ((one.posterior(test[:, None]).mean[:, 0] - f(test)).norm() for one in models)
+    assert warped < 1.2 * plain
+
+
+def test_a_state_dict_holds_the_warp():
+    model, X, _ = warped()
+    other = copy.deepcopy(model)
+    for part in other.models:
+        old, part.outcome_transform = part.outcome_transform, LogWarp(-40.0, 0.0, -1.0, 0.5, 0.3)
+        values = old.untransform(part.train_targets[:, None], part.likelihood.noise[:, None])
+        part.train_targets, part.likelihood.noise = (
+            v[:, 0] for v in part.outcome_transform(*values)
+        )
+    other.load_state_dict(model.state_dict())
+    torch.testing.assert_close(other.posterior(X).mean, model.posterior(X).mean)
+
+
+@pytest.mark.filterwarnings("ignore")  # from BoTorch
+@pytest.mark.parametrize("D", [2, 3])
+def test_an_entropy_search_sees_it_as_it_sees_botorchs_own_list(D):
+    box = tensor([[10] * D, [30] * D])
+    X, sets, points = (torch.lerp(*box, rand(*shape, D)) for shape in ((9,), (2, 3), (4, 1)))
+    model = r2bo.fit_model(X, bowls((X - 10) / 20), box, warp=False)
+    cells, fronts = tensor([[[[-9.0, -9.0]], [[0.0, 0.0]]]] * 2), bowls((sets - 10) / 20)
+    values = [
+        qLowerBoundMultiObjectiveJointEntropySearch(one, sets, fronts, cells)(points)
+        for one in (model, ModelListGP(*model.models))
+    ]
+    torch.testing.assert_close(*values)
+
+
+def test_directions_and_constraints_that_would_be_ignored_draw_a_warning():
+    X = rand(10, 2)
+    model = r2bo.fit_model(X, bowls(X), UNIT_SQUARE, maximize=[True, False])
+    for use in (
+        lambda one, **options: r2bo.predicted_front(one, UNIT_SQUARE, size=2, **options),
+        lambda one, **options: LogEUI(one, X, **options),
+        lambda one, **options: r2bo.qUtilityKnowledgeGradient(one, choices=X, **options),
+    ):
+        with pytest.warns(UserWarning, match=r"maximize=\[True, False\]"):
+            use(model)
+        use(model, objective=WeightedMCMultiOutputObjective(tensor([1, -1])))
+        with pytest.warns(UserWarning, match="num_constraints=1"):
+            use(r2bo.fit_model(X, bowls(X, 3), UNIT_SQUARE, num_constraints=1))
+
+
+def test_frames_are_matched_by_their_labels_or_refused():
+    X = pandas.DataFrame(rand(8, 2).numpy() * [1, 100], columns=["a", "t"])
+    Y, bounds = X.set_axis(["y", "z"], axis=1), pandas.DataFrame({"t": [0, 100], "a": [0, 1]})
+    Yvar = Y * 0 + [1e-4, 1.0]
+    first, second = (
+        r2bo.fit_model(X, Y, bounds[inputs], Yvar[outputs]).posterior(tensor([[0.5, 50]])).variance
+        for inputs, outputs in ((["a", "t"], ["y", "z"]), (["t", "a"], ["z", "y"]))
+    )
+    torch.testing.assert_close(first, second)
+    for arguments in ((Y[::-1], bounds), (Y, bounds, Yvar[::-1])):
+        with pytest.raises(ValueError, match="must have its rows in the order of X"):
+            r2bo.fit_model(X, *arguments)
 
 
 def test_amid_failures_little_chance_of_success_is_left():
@@ -222,3 +290,10 @@ def test_leaving_one_out_is_conditioning_on_the_rest():
 def test_bad_input_is_named(Y, options, message):
     with pytest.raises(ValueError, match=message):
         r2bo.fit_model(rand(4, 2), Y, UNIT_SQUARE, **options)
+
+
+def test_failures_by_chance_seldom_pass_for_a_failing_region():
+    """Under a z-score of two, chance alone gives about one in forty."""
+    rng = np.random.default_rng(0)
+    found = [fit_failures(Features.of(rand(30, 2)), rng.random(30) < 0.3) for _ in range(40)]
+    assert sum(map(bool, found)) <= 4

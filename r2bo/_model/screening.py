@@ -21,6 +21,8 @@ _GAP, _DOMINATED_GAP = 3.0, 0.75
 _PROPOSALS = 3
 # Minus the log density of an outlier's log distance: one value in ten, spread over six decades.
 _SURPRISE = 5.0
+# The same for a gap, since most outputs have none. A far good value costs only a run to check.
+_BAD_GAP, _GOOD_GAP = 5.0, -2.5
 
 
 class Screened(NamedTuple):
@@ -68,7 +70,10 @@ def screen(
         y, known = Y[:, column], noise[:, column]
         order = [-good or 1, good or -1]  # the bad side first
         for side in order:
-            is_far = _far(features, side * y, known, front | (column >= goals.M or side == good))
+            needed = front | (column >= goals.M or side == good)
+            is_far = _far(
+                features, side * y, known, needed, _GOOD_GAP if side == good else _BAD_GAP
+            )
             if side == good and is_far.any():
                 contradicted, alone = _repeats(features, is_far, ~is_far & ~np.isnan(y))
                 unconfirmed |= alone & (column < goals.M)
@@ -87,7 +92,7 @@ def screen(
     return Screened(Y, noise, outliers, failed.any(1), unconfirmed)
 
 
-def _far(features: Features, y: Array, noise: Array, needed: Array) -> Array:
+def _far(features: Features, y: Array, noise: Array, needed: Array, cost: float) -> Array:
     """Return which values lie above a wide gap, if the likelihood prefers to leave those out."""
     data = features.data(y, noise).ordered()
     if not (cuts := _proposed(data, np.nanmax(y[needed], initial=-np.inf))):
@@ -95,8 +100,8 @@ def _far(features: Features, y: Array, noise: Array, needed: Array) -> Array:
 
     def loss(cut: float) -> float:
         kept = data.y <= cut
-        distances = np.unique(data.y[~kept]) - np.median(data.y[kept])
-        surprise = (np.log(distances).mean() + _SURPRISE) * (~kept).sum() if len(distances) else 0
+        distances = np.log(data.y[~kept] - np.median(data.y[kept]))
+        surprise = (distances + _SURPRISE).sum() + cost * sum(cut <= other for other in cuts)
         return surprise + _loss(data.rows(kept), features.groups)
 
     return y > min([np.inf, *cuts], key=loss)

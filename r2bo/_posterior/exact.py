@@ -103,7 +103,7 @@ class ExactGP:
         # The covariance's rounding error grows with the squared weights of the known values. Unless
         # the jitter covers it, each pending point of a very smooth GP multiplies that error.
         weights = R @ white.mT
-        rounding = _ROUNDING * weights.abs().sum(1).square() / variance
+        rounding = _ROUNDING * (weights.abs().sum(1) / variance.sqrt()).square()
         factor = cholesky(covariance, torch.maximum(JITTER * variance, rounding))
         shape = *means.shape[:2], z.shape[-1]
         if means.shape[-1] == 1 and not z.any():  # values at the mean: all samples stay alike

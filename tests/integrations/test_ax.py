@@ -26,13 +26,13 @@ def metrics(x, y):
     }
 
 
-def run(client, batches, f=metrics):
+def run(client, batches, f=metrics, **options):
     points = []
     for size in batches:
         trials = client.get_next_trials(size)
         assert len(trials) == size
         for index, point in trials.items():
-            client.complete_trial(index, f(**point))
+            client.complete_trial(index, f(**point), **options)
             points.append([point["x"], point["y"]])
     return np.array(points)
 
@@ -108,11 +108,11 @@ def test_a_utility_of_the_wrong_width_is_refused_at_the_first_trial():
         start("yield_, -cost", utility).get_next_trials(1)
 
 
-@pytest.mark.parametrize("value", [1e300, np.inf])
-def test_a_penalty_does_not_blind_the_model_and_stays_in_the_data(value):
+@pytest.mark.parametrize(("value", "step"), [(1e300, None), (np.inf, None), (1e9, 5)])
+def test_a_penalty_does_not_blind_the_model_and_stays_in_the_data(value, step):
     def f(x, y):
         return metrics(x, y) | ({"cost": value} if x > 0.85 else {})
 
     client = start("yield_, -cost")
-    picks = run(client, [8, 1, 1, 1], f)[8:]
+    picks = run(client, [8, 1, 1, 1], f, progression=step)[8:]
     assert np.median(abs(picks[:, 1] - 0.5)) < 0.1 and client.summarize().cost.max() == value

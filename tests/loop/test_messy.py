@@ -65,3 +65,13 @@ def test_a_hard_limit_is_not_chased_and_weak_inputs_stay_off_their_faces():
 
     X = run(r2bo.Optimizer([[0] * 8, [1] * 8], 2, maximize=False, seed=0), f, 30).X
     assert ((X[-10:, 1:] - 0.5).abs() > 0.49).double().mean() < 0.15
+
+
+def test_objectives_that_blow_up_toward_a_corner_cost_little_of_the_front():
+    def f(X):
+        return (
+            messy.bowls(X.numpy()) * (30 * (X[:, :1] - X[:, 1:2] - 0.3).relu() / 0.7).exp().numpy()
+        )
+
+    X = r2bo.optimize(f, [[0] * 3, [1] * 3], 20, maximize=False, seed=0, progress=False).X
+    assert messy.share(X.numpy()) > 0.95

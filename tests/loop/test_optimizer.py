@@ -15,7 +15,7 @@ from r2bo._model import Features, fit_outputs
 from r2bo._model.standalone import to_model
 from r2bo._spaces import search
 from r2bo._strategy import RULES
-from tests.helpers import UNIT_SQUARE, bowls, rand, tensor
+from tests.helpers import UNIT_SQUARE, bowls, hypervolume, rand, tensor
 
 
 def run(optimizer, f, rounds, q=1):
@@ -23,10 +23,6 @@ def run(optimizer, f, rounds, q=1):
         X = optimizer.ask(q)
         optimizer.tell(X, f(X))
     return optimizer
-
-
-def off_diagonal(X):
-    return (X[:, 0] - X[:, 1]).abs()
 
 
 def test_pending_points_are_remembered_and_told_in_any_order_and_form(device):
@@ -85,16 +81,18 @@ def test_a_failing_region_is_kept_and_avoided():
     assert torch.pdist(optimizer.X).min() > 1e-4 and not optimizer.pareto_Y.isnan().any()
 
 
-@pytest.mark.parametrize("seed", [0, 2, 5])
 @pytest.mark.parametrize("whole_rows", [False, True])
-def test_results_that_are_missing_at_random_do_not_stop_progress(whole_rows, seed):
-    """With whole rows, these seeds fail if each failure is taken for a small failing region."""
+def test_results_that_are_missing_at_random_cost_no_more_than_their_share(whole_rows):
+    """The reference is a run with no gaps, and as many complete results."""
 
     def f(X):
         return bowls(X).masked_fill(rand(len(X), 1 if whole_rows else 2) < 0.3, torch.nan)
 
-    X = run(Optimizer(UNIT_SQUARE, 2, seed=seed), f, 30).X
-    assert off_diagonal(X[-10:]).median() < 0.05 and torch.pdist(X).min() > 1e-4
+    patchy = run(Optimizer(UNIT_SQUARE, 2, seed=0), f, 30)
+    complete = patchy.Y[~patchy.Y.isnan().any(-1)]
+    clean = run(Optimizer(UNIT_SQUARE, 2, seed=0), bowls, len(complete)).Y
+    assert hypervolume(complete, [-0.8] * 2) > 0.97 * hypervolume(clean, [-0.8] * 2)
+    assert torch.pdist(patchy.X).min() > 1e-4
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-7])
