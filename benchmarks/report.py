@@ -14,6 +14,12 @@ from torch import Tensor
 import r2bo
 from benchmarks.problems import dtlz2_front, get_problem, utility_of
 
+_ON_OWN_MODEL = {"decisions", "growth", "peers", "quality", "speed", "suite"}
+_RADIUS = (
+    "Figures from DTLZ2 that rest on r2bo's own model are flattered by it: "
+    "[one of its inputs](../model.md) is exactly that problem's distance function."
+)
+
 
 def hardware(device: str = "cpu") -> str:
     name, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
@@ -45,6 +51,7 @@ def write_page(
             [
                 f"# {title}",
                 f"Written by `python -m benchmarks.{command or name}` on {hardware(device)}.",
+                *[_RADIUS] * (name in _ON_OWN_MODEL),
                 *sections,
             ]
         )
