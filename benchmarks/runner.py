@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from tqdm import tqdm
 
-from r2bo._loop.storage import write_atomically
+from r2bo._runs import write_atomically
 
 Result = dict[str, Any]
 
@@ -91,13 +91,15 @@ def complete(
     failures = []
     if workers == 0 and scheduler is None:
         for run in tqdm(todo, unit="run"):
-            write_atomically(folder / run.filename, json.dumps(_execute(run, None)))
+            write_atomically(folder / run.filename, json.dumps(_execute(run, None)).encode())
     elif todo:
         with _executor(workers, scheduler) as executor:
             futures = {executor.submit(_execute, run): run for run in todo}
             for future in tqdm(as_completed(futures), total=len(todo), unit="run"):
                 if future.exception() is None:
-                    write_atomically(folder / futures[future].filename, json.dumps(future.result()))
+                    write_atomically(
+                        folder / futures[future].filename, json.dumps(future.result()).encode()
+                    )
                 else:
                     failures.append(f"{futures[future].filename}: {future.exception()!r}")
     if failures:

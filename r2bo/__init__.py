@@ -8,7 +8,7 @@ samples. Everything is maximized.
 import importlib
 from types import ModuleType
 
-from r2bo import guarantees, models, pareto, problems, scalarizations, spaces, weights
+from r2bo import _pickles, guarantees, models, pareto, problems, scalarizations, spaces, weights
 from r2bo._acquisition import (
     RandomizedGreedySchedule,
     ThresholdSchedule,
@@ -65,6 +65,8 @@ __all__ = [
     "spaces",
     "weights",
 ]
+
+_pickles.register()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -50,6 +50,10 @@ class Goals(NamedTuple):
     def M(self) -> int:
         return len(self.signs)
 
+    @property
+    def num_outputs(self) -> int:
+        return max([self.M, *(limit.column + 1 for limit in self.limits)])
+
     def objectives(self, Y: Tensor) -> Tensor:
         """Map `... x outputs` values to `... x M` objectives, which are maximized."""
         values = Y[..., : self.M] * Y.new_tensor(self.signs)

@@ -96,9 +96,9 @@ LAYERS = [
     {"_goals"},
     {"_acquisition", "_greedy", "_model", "spaces"},
     {"_strategy"},
-    {"_loop"},
-    {"_campaign"},
-    {"integrations", "plots", "__init__"},
+    {"_runs"},
+    {"_loop", "_campaign"},
+    {"integrations", "plots", "_pickles", "__init__"},
 ]
 
 

@@ -1,8 +1,9 @@
 """An experiment with named inputs and results, from a table and back."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -10,19 +11,20 @@ from pandas import DataFrame
 
 from r2bo import _checks
 from r2bo._acquisition import MAX_SIZE
-from r2bo._campaign import running, saving, summary
+from r2bo._campaign import saving, summary
 from r2bo._campaign.cells import Row, read_rows
 from r2bo._campaign.decisions import Predictor
 from r2bo._campaign.objectives import Limits, Objectives
-from r2bo._campaign.records import RUN, Matcher
+from r2bo._campaign.plan import RUN, Plan
+from r2bo._campaign.running import CampaignRunner
 from r2bo._campaign.sheets import read_table, write_table
-from r2bo._campaign.state import Plan, State
-from r2bo._loop.storage import PathLike
-from r2bo._spaces import Pool, Space
+from r2bo._campaign.telling import Teller
+from r2bo._runs import File, Log, PathLike, View
+from r2bo._spaces import Pool, Space, domain_of
 from r2bo._utilities import R2Utility
 
 
-class Campaign:
+class Campaign(View):
     """Suggests runs as rows of a table, and learns from the table when it comes back.
 
     Args:
@@ -57,22 +59,36 @@ class Campaign:
         *,
         num_initial: int | None = None,
     ) -> None:
-        plan = Plan.of(space, objectives, limits, utility, seed, num_initial)
-        plan.strategy.check(torch.zeros(0, device="cpu"))
-        # Each change replaces the state in one step, so that an interrupted call changes nothing.
-        self._state, self._file = State(plan), saving.File()
+        self._plan, self._file = Plan.of(space, objectives, limits), File(saving.FORMAT)
+        self._log = self._plan.new_log(utility, seed, num_initial)
+        self._log.strategy.check(torch.zeros(0, device="cpu"))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_predictor"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open also what an earlier release pickled, which held one state for the plan and log."""
+        if (old := state.get("_state")) is not None:
+            *fields, strategy = old.plan
+            runs = {
+                n: r if r.state == "told" else r._replace(results=())
+                for n, r in old.records.items()
+            }
+            log = Log(domain_of(fields[0]), strategy, runs, old.progress, old.answers)
+            state = {"_plan": Plan(*fields), "_log": log, "_file": File(saving.FORMAT)}
+        vars(self).update(state)
 
     @property
     def space(self) -> Space | Pool:
-        return self._state.plan.space
+        return self._plan.space
 
     @property
     def objectives(self) -> dict[str, str | float]:
-        return dict(self._state.plan.objectives)
+        return dict(self._plan.objectives)
 
     @property
     def limits(self) -> dict[str, tuple[float | None, float | None]]:
-        return dict(self._state.plan.limits)
+        return dict(self._plan.limits)
 
     @property
     def results(self) -> DataFrame:
@@ -80,64 +96,100 @@ class Campaign:
 
         Columns of standard errors follow if any were told, and `failure` if an evaluation raised.
         """
-        return self._state.results()
+        return self._plan.results(self._log)
 
     @property
     def pending(self) -> DataFrame:
         """The runs that were asked for, and neither told nor abandoned."""
-        return self._state.frame(self._state.numbers("pending"))
+        return self._plan.frame(self._log, self._log.numbers("pending"))
 
     @property
     def front(self) -> DataFrame:
         """The results, as measured, that are complete, within the limits and not dominated."""
-        return self._state.front()
+        return self._plan.front(self._log)
+
+    @property
+    def outliers(self) -> DataFrame:
+        """The values that the model leaves out, one in each row: `run`, `result` and `value`.
+
+        They stay in `results`. The table is empty while there are too few results for a model.
+        """
+        if not self._log.strategy.can_model(self._log.data().Y):
+            return DataFrame(columns=[RUN, "result", "value"])
+        return self._model().outliers()
 
     def ask(self, q: int = 1) -> DataFrame:
         """Return q runs to do: the column `run`, then the inputs. They stay pending until told."""
-        before = self._state
-        self._state = before.with_asked(*before.propose(q))
-        return self._state.frame([n for n in self._state.records if n not in before.records])
+        self._log = (before := self._log).with_asked(*before.propose(q))
+        return self._plan.frame(self._log, [n for n in self._log.runs if n not in before.runs])
 
     def write_sheet(self, path: PathLike) -> None:
         """Write the pending runs to a new .csv or .xlsx file, with an empty column for each result.
 
         Labels are written as text, so that a spreadsheet takes none for a formula.
         """
-        state, empty = self._state, dict.fromkeys(self._state.plan.outputs, "")
-        write_table(state.frame(state.numbers("pending"), empty), path)
+        write_table(self.pending.assign(**dict.fromkeys(self._plan.outputs, "")), path)
 
-    def tell(self, rows: Any, replace: bool = False) -> None:
+    def tell(
+        self,
+        rows: Any,
+        replace: bool = False,
+        *,
+        empty: Literal["failed", "pending"] | None = None,
+        sheet: str | None = None,
+    ) -> None:
         """Record results, for runs that were asked for or any others. docs/sheets.md has the rules.
 
         If anything is refused, nothing of the call is recorded.
 
         Args:
             rows: A DataFrame, a dict, a list of dicts, or the path of a CSV or .xlsx file. An empty
-                cell is a missing result, and a column `<name>_se` holds standard errors.
+                cell is a missing result, and a column `<name>_se` holds standard errors. A result's
+                cell may also say `failed` or `pending`.
             replace: Let the rows correct what was told of their runs.
+            empty: What a row with no results means. By default the run has failed, and a file or
+                several such rows draw a warning.
+            sheet: The name of the worksheet to read, in a workbook with several that hold results.
         """
-        _checks.flag("replace", replace)
-        state, plan = self._state, self._state.plan
-        told, others = self._read(rows, plan.columns)
+        if empty not in (None, "failed", "pending"):
+            raise ValueError(f'empty must be "failed", "pending" or None, got {empty!r}')
+        plan, before = self._plan, self._log
+        told, others = self._read(rows, plan.columns, sheet)
         plan.check_columns(told, others)
-        records = Matcher(plan.domain, plan.columns, state.records).tell(told, replace)
-        _checks.limit("the number of runs", len(records), _checks.MAX_POINTS)
-        new = state.replaced(records=records)
-        changed = [n for n, one in records.items() if one[:2] != state.records.get(n, ())[:2]]
-        plan.domain.warn_if_outside("rows", new.inputs(changed))
-        self._state = new
+        teller = Teller(plan, before, _checks.flag("replace", replace), empty or "failed")
+        log = teller.told(told)
+        changed = [n for n, run in log.runs.items() if run[:2] != before.runs.get(n, ())[:2]]
+        log.domain.warn_if_outside("rows", log.inputs(changed))
+        if teller.moved:
+            warnings.warn(
+                f"The runs {_listed(teller.moved)} were told with other inputs than were asked "
+                "for, and are kept as told. Check that the rows belong to this campaign.",
+                stacklevel=2,
+            )
+        is_file = isinstance(rows, str) or hasattr(rows, "__fspath__")
+        if empty is None and len(teller.failed) > (not is_file):
+            warnings.warn(
+                f"The runs {_listed(teller.failed)} have no results, and are recorded as failed. "
+                'If they are not done yet, tell the rows with empty="pending" and replace=True. If '
+                'they have failed, empty="failed" says so.',
+                stacklevel=2,
+            )
+        self._log = log
 
     def abandon(self, rows: Any) -> None:
-        """Forget pending runs that will not be done. For a failed run, tell empty results."""
-        state, plan = self._state, self._state.plan
-        matcher = Matcher(plan.domain, plan.columns, state.records)
-        self._state = state.replaced(records=matcher.abandon(self._read(rows, [])[0]))
+        """Give up pending runs that will not be done. They are not suggested again.
 
-    def _read(self, rows: Any, results: list[str]) -> tuple[list[Row], list[str]]:
-        axes = self._state.plan.domain.axes
-        names = [RUN, *axes, *results]
+        For a failed run, tell empty results.
+        """
+        self._log = Teller(self._plan, self._log).abandoned(self._read(rows, [])[0])
+
+    def _read(
+        self, rows: Any, results: list[str], sheet: str | None = None
+    ) -> tuple[list[Row], dict[str, float]]:
+        axes = self._log.domain.axes
+        names, outputs = [RUN, *axes, *results], self._plan.outputs if results else []
         labels = {name: axis.labels for name, axis in axes.items() if hasattr(axis, "labels")}
-        return read_rows(read_table(rows, names), names, labels)
+        return read_rows(read_table(rows, names, "rows", outputs, sheet), names, labels, outputs)
 
     def run(
         self,
@@ -148,6 +200,7 @@ class Campaign:
         save_to: PathLike | None = None,
         *,
         progress: bool = True,
+        max_failures: int | None = None,
     ) -> DataFrame:
         """Evaluate runs until there are `budget` results, told ones included. Return `results`.
 
@@ -161,26 +214,36 @@ class Campaign:
             save_to: A file that is saved after every result. If it holds a later state of this
                 campaign, that is loaded first, so the same call resumes after a kill.
             progress: Show a progress bar.
+            max_failures: Once so many evaluations in a row have raised, stop with their error and
+                leave them pending. The default is 8 at the start of a call, and 24 later.
         """
         if not callable(f):
             raise TypeError(f"f must be a callable, got {f!r}")
         budget = _checks.integer("budget", budget, 0, _checks.MAX_POINTS)
         workers = _checks.integer("workers", workers, high=_checks.MAX_BATCH)
-
-        def keep(state: State) -> None:
-            self._state = state
-            if save_to is not None:
-                self.save(save_to)
-
-        running.check_portable(f, executor)
-        with running.executor_of(executor, workers) as pool:
-            keep(self._state if save_to is None else self._file.resumed(self._state, save_to))
-            running.Runner(self._state, keep, pool, workers).run(f, budget, progress)
+        if max_failures is not None:
+            max_failures = _checks.integer("max_failures", max_failures)
+        if save_to is not None:
+            self._resume(save_to)
+        runner = CampaignRunner(self, self._plan, save_to, budget, max_failures)
+        runner.run(f, budget, progress, executor, workers)
         return self.results
 
+    def _resume(self, path: PathLike) -> None:
+        _checks.path(path, "save_to")
+        relation = self._file.compare(path, saving.to_saved(self._plan, self._log))
+        if relation == "other":
+            raise FileExistsError(
+                f"save_to must be a new file or a state of this campaign, got {str(path)!r}, which "
+                "holds other runs. Open it with Campaign.load."
+            )
+        if relation == "later":
+            self._open(path, self._log.strategy.utility)
+        self.save(path)
+
     def _model(self) -> Predictor:
-        if self._predictor is None or self._predictor.state.records is not self._state.records:
-            self._predictor = Predictor(self._state)
+        if self._predictor is None or self._predictor.log.runs is not self._log.runs:
+            self._predictor = Predictor(self._plan, self._log)
         return self._predictor
 
     def predict(self, rows: Any) -> DataFrame:
@@ -189,9 +252,8 @@ class Campaign:
         Those are the posterior mean and standard deviation of the true value, without noise. `rows`
         is anything that `tell` takes. Empty rows are left out, and a DataFrame's index is kept.
         """
-        matcher = Matcher(self._state.plan.domain, self._state.plan.columns, self._state.records)
-        given = self._read(rows, [])[0]
-        values = [matcher.inputs_of(row) for row in given]
+        given, teller = self._read(rows, [])[0], Teller(self._plan, self._log)
+        values = [teller.inputs_of(row) for row in given]
         table = self._model().table(np.reshape(values, (-1, len(self.space.inputs))))
         if not isinstance(rows, DataFrame):
             return table
@@ -210,24 +272,24 @@ class Campaign:
         The columns are `run` and `predict`'s. Failed runs are left out, and so are those predicted
         to miss a limit. Answers given to `prefer` steer the choice.
         """
-        return self._model().shortlist(self._state, _checks.integer("k", k))
+        return self._model().shortlist(self._log, _checks.integer("k", k))
 
     def question(self) -> DataFrame:
         """Return two designs, with `predict`'s columns, between which a choice would teach most."""
-        return self._model().question(self._state)
+        return self._model().question(self._log)
 
     def prefer(self, better: Any, worse: Any) -> None:
         """Record that one outcome is preferred to another. Each is a row or a dict of objectives.
 
         From then on, suggestions and the shortlist aim at the trade-offs that the answers point to.
         """
-        _checks.limit("the number of answers", len(self._state.answers) + 1, _checks.MAX_BATCH)
+        _checks.limit("the number of answers", len(self._log.answers) + 1, _checks.MAX_BATCH)
         answer = self._outcome("better", better), self._outcome("worse", worse)
-        self._state = self._state.replaced(answers=(*self._state.answers, answer))
+        self._log = self._log.replaced(answers=(*self._log.answers, answer))
 
     def _outcome(self, argument: str, given: Any) -> tuple[float, ...]:
-        names = list(self._state.plan.objectives)
-        rows = read_rows(read_table(given, names, argument), names, {}, keep_empty=True)[0]
+        names = list(self._plan.objectives)
+        rows = read_rows(read_table(given, names, argument), names, {}, [], keep_empty=True)[0]
         if len(rows) != 1:
             raise ValueError(f"{argument} must be one row of outcomes, got {len(rows)} rows")
         values = tuple(rows[0].values.get(name, math.nan) for name in names)
@@ -237,18 +299,18 @@ class Campaign:
         return values
 
     def __repr__(self) -> str:
-        return "\n".join(summary.lines(self._state, len(self.front)))
+        return "\n".join(summary.lines(self._plan, self._log, len(self.front)))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._state)
+        return summary.as_html(self._plan, self._log)
 
     def save(self, path: PathLike) -> None:
         """Write the whole campaign to a JSON file. A crash leaves the earlier file intact.
 
-        If the file holds results that this campaign has not seen, such as another process's, it is
-        first kept under another name, which a warning gives.
+        If another copy has saved there since this one did, or the file holds anything that this
+        one does not, it is first kept under another name, which a warning gives.
         """
-        self._file.write(self._state, path)
+        self._file.write(path, saving.to_saved(self._plan, self._log))
 
     @classmethod
     def load(cls, path: PathLike, *, utility: R2Utility | None = None) -> Self:
@@ -258,13 +320,22 @@ class Campaign:
         replaces the saved one.
         """
         self = object.__new__(cls)
-        self._file = saving.File()
-        self._state = self._file.read(path, utility)
+        self._file = File(saving.FORMAT)
+        self._open(path, utility)
         return self
 
+    def _open(self, path: PathLike, utility: R2Utility | None) -> None:
+        with self._file.reading(path, utility=utility) as saved:
+            self._plan, self._log = saving.from_saved(saved, utility)
 
-def state_of(campaign: Campaign) -> State:
-    return campaign._state
+
+def _listed(numbers: list[int]) -> str:
+    more = f" and {len(numbers) - 20} more" if len(numbers) > 20 else ""
+    return ", ".join(map(str, sorted(numbers)[:20])) + more
+
+
+def log_of(campaign: Campaign) -> Log:
+    return campaign._log
 
 
 def predictor_of(campaign: Campaign) -> Predictor:

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 
 import pandas
 
-from r2bo._campaign.sheets import ABSENT, Table, normalized
+from r2bo._campaign.grids import Merged, Percent
+from r2bo._campaign.sheets import ABSENT, Table
+from r2bo._campaign.titles import columns_of, normalized
 from r2bo._spaces import Label
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # or else three decimals
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
+_WORDS = ("failed", "pending")
 _READ_AS_MISSING = {"none", "na", "n/a", "nan", "null", "#n/a", "<na>"}  # by pandas
 
 
@@ -23,12 +26,14 @@ class Row(NamedTuple):
     Attributes:
         position: Its place among all rows, from zero.
         guessed: The empty cells that are taken for a label, such as "None", which pandas loses.
+        words: The results whose cells say "failed" or "pending".
     """
 
     place: Any
     position: int
     values: dict[str, float]
     guessed: set[str]
+    words: dict[str, str]
 
 
 def refusal(place: Any, column: str, expected: str, got: Any) -> ValueError:
@@ -47,75 +52,84 @@ def read_rows(
     table: Table,
     names: Sequence[str],
     labels: Mapping[str, Sequence[Label]],
+    outputs: Sequence[str],
     keep_empty: bool = False,
-) -> tuple[list[Row], list[str]]:
+) -> tuple[list[Row], dict[str, float]]:
     """Return the rows that are not empty, with each label as its place among `labels`.
 
-    Also return the names of the other columns that hold mostly numbers.
+    Also return the share of numbers in each other column that is not empty, by its title.
     """
-    columns = _columns(table.header, names)
+    columns = columns_of(table.header, names)
     if table.rows and not columns and not keep_empty:
         raise ValueError(f"rows must have some of the columns {list(names)}, got {table.header}")
-    width, rows = len(table.header), []
+    width, rows, places = len(table.header), [], [index for index, _ in columns.values()]
     for position, (place, cells) in enumerate(table.rows):
         if table.delimiter and not all(map(_is_empty, cells[width:])):
             raise refusal(
                 place, str(width + 1), "nothing, as it has no header", repr(cells[width:])
             )
         cells = [*cells, *[""] * (width - len(cells))]
-        if keep_empty or not all(_is_empty(cells[index]) for index in columns.values()):
-            rows.append((Row(place, position, {}, set()), cells))
-    numeric = [cells[i] for _, cells in rows for name, i in columns.items() if name not in labels]
-    marks = _decimal_marks(numeric, table.delimiter)
+        for name, (index, unit) in columns.items():
+            if isinstance(cell := cells[index], Merged):
+                if name.removesuffix("_se") in outputs:
+                    raise refusal(place, name, "a value of its own", "a merged cell")
+                cell = cell.value
+            cells[index] = cell if name in labels else _without_unit(cell, unit, name)
+        if keep_empty or not all(_is_empty(cells[index]) for index in places):
+            rows.append((Row(place, position, {}, set(), {}), cells))
+    numeric = [index for name, (index, _) in columns.items() if name not in labels]
+    marks = _decimal_marks([cells[i] for _, cells in rows for i in numeric], table.delimiter)
     for row, cells in rows:
-        for name, index in columns.items():
+        for name, (index, _) in columns.items():
             if (cell := cells[index]) is ABSENT:
                 continue
+            if name in outputs and isinstance(cell, str) and normalized(cell) in _WORDS:
+                row.words[name], cell = normalized(cell), ""
             own = labels.get(name)
             value = _number(cell, marks) if own is None else _label(cell, own, marks)
             if value is None:
-                raise refusal(row.place, name, _expected(cell, own), repr(cell))
+                raise refusal(row.place, name, _expected(cell, name, own, outputs), repr(cell))
             row.values[name] = value
             if own is not None and cell is not None and _is_empty(cell) and not math.isnan(value):
                 row.guessed.add(name)
-    others = [
-        str(title) if _is_titled(title) else f"column {index + 1}"
+    others = {
+        str(title) if _is_titled(title) else f"column {index + 1}": _share_of_numbers(filled)
         for index, title in enumerate(table.header)
-        if index not in columns.values() and (index or _is_titled(title))  # else pandas' index
-        if _is_numeric([cells[index] for _, cells in rows if not _is_empty(cells[index])])
-    ]
+        if index not in places and (index or _is_titled(title))  # or else it is pandas' index
+        if (filled := [cells[index] for _, cells in rows if not _is_empty(cells[index])])
+    }
     return [row for row, _ in rows], others
+
+
+def _without_unit(cell: Any, unit: str, name: str) -> Any:
+    """Take the column's own unit off a cell, as from 70% under the title "yield (%)"."""
+    unit = "%" if "%" in unit + name else unit
+    if isinstance(cell, Percent):
+        return cell.shown if unit == "%" else cell
+    text = normalized(cell) if unit and isinstance(cell, str) else ""
+    return text.removesuffix(unit) if text.endswith(unit) and re.search(r"\d", text) else cell
 
 
 def _is_titled(title: Any) -> bool:
     return not (_is_empty(title) or normalized(title).startswith("unnamed:"))
 
 
-def _is_numeric(cells: list[Any]) -> bool:
-    count = sum(any(_number(cell, {mark}) is not None for mark in ",.") for cell in cells)
-    return 2 * count >= len(cells) > 0
+def _share_of_numbers(cells: list[Any]) -> float:
+    bare = [_without_unit(cell, "%", "") for cell in cells]
+    return sum(any(_number(cell, {m}) is not None for m in ",.") for cell in bare) / len(cells)
 
 
-def _columns(header: list[Any], names: Sequence[str]) -> dict[str, int]:
-    columns, known = {}, {normalized(name): name for name in names}
-    for index, title in enumerate(header):
-        # The CSV writer may mark a title as text, and pandas numbers a repeated one.
-        text = normalized(title)
-        error = re.sub(r"[ _-]+\(?se\)?$", "_se", text)
-        forms = text, text.removeprefix("'"), re.sub(r"\.\d$", "", text), error
-        if name := next((known[form] for form in forms if form in known), None):
-            if name in columns:
-                raise ValueError(f"rows must have one column for {name!r}, got another: {title!r}")
-            columns[name] = index
-    return columns
-
-
-def _expected(cell: Any, labels: Sequence[Label] | None) -> str:
+def _expected(cell: Any, name: str, labels: Sequence[Label] | None, outputs: Sequence[str]) -> str:
     if labels is not None:
         return f"one of {list(labels[:20])}" + (" and so on" if len(labels) > 20 else "")
+    if isinstance(cell, Percent) or _tidied(cell).endswith("%"):
+        return f"a plain number, as 70% could be 70 or 0.7 (under the title '{name} (%)' it is 70)"
     if _THOUSANDS.fullmatch(_tidied(cell)):
-        return "a number with no mark that could separate either thousands or decimals"
-    return "a number, or nothing"
+        return (
+            "a number with no mark that could separate either thousands or decimals (leave the "
+            "mark out, or add a zero at the end)"
+        )
+    return "a number, 'failed', 'pending' or nothing" if name in outputs else "a number, or nothing"
 
 
 def _tidied(cell: Any) -> str:
@@ -130,8 +144,12 @@ def _decimal_marks(cells: list[Any], delimiter: str | None) -> set[str]:
         found = re.findall("[.,]", text)
         if found and found.count(found[-1]) == 1 and not _THOUSANDS.fullmatch(text):
             marks.add(found[-1])
-    texts = "".join(cell for cell in cells if isinstance(cell, str))
-    return marks or ({","} if delimiter == ";" and "." not in texts else {"."})
+    texts = [cell.strip() for cell in cells if isinstance(cell, str)]
+    if marks or (delimiter == ";" and "." not in "".join(texts)):
+        return marks or {","}
+    # Where commas are decimal, 1.250 beside 980 is more likely to be 1250.
+    has_hundreds = any(re.fullmatch(r"[+-]?\d{3}", text) for text in texts)
+    return set() if delimiter == ";" or (delimiter != "," and has_hundreds) else {"."}
 
 
 def _number(cell: Any, marks: set[str]) -> float | None:

@@ -10,11 +10,12 @@ from pandas import DataFrame
 from torch import Tensor
 
 from r2bo._acquisition import search_front
-from r2bo._campaign.state import State
+from r2bo._campaign.plan import RUN, Plan
 from r2bo._greedy import greedy_select
 from r2bo._model import FittedGP, fit_failures
 from r2bo._posterior import Posterior, PosteriorMean
 from r2bo._random import child_seed
+from r2bo._runs import Log
 from r2bo._threads import one_blas_thread
 from r2bo._utilities import R2Utility, StandardR2Utility
 from r2bo.pareto import is_pareto_optimal
@@ -24,19 +25,19 @@ _WEIGHTS = 256
 
 
 class Predictor:
-    """The model of a state's results. It leaves the campaign's suggestions as they would be."""
+    """The model of a log's results. It leaves the campaign's suggestions as they would be."""
 
-    def __init__(self, state: State) -> None:
-        self.state, plan, data = state, state.plan, state.data()
-        if not plan.strategy.can_model(data.Y):
+    def __init__(self, plan: Plan, log: Log) -> None:
+        self.plan, self.log, data = plan, log, log.data()
+        if not log.strategy.can_model(data.Y):
             counts = dict(zip(plan.outputs, data.Y.isfinite().sum(0).tolist(), strict=True))
             raise ValueError(
                 f"results must hold two values of each output to predict, got {counts}"
             )
-        self._fit = plan.strategy.fit(plan.domain, data, state.progress)
-        self._X, self._domain = data.X, plan.domain
-        self._goals, self._factors = plan.strategy.goals.signed(data.Y)
-        self.screened, self._seed = self._fit.screened, child_seed(plan.strategy.seed, 0, 1)
+        self._fit = log.strategy.fit(log.domain, data, log.progress)
+        self._X, self._domain = data.X, log.domain
+        self._goals, self._factors = log.strategy.goals.signed(data.Y)
+        self.screened, self._seed = self._fit.screened, child_seed(log.strategy.seed, 0, 1)
         self._mean = self._mean_of(self._fit.gps)
 
     def _mean_of(self, gps: list[FittedGP]) -> PosteriorMean:
@@ -68,14 +69,20 @@ class Predictor:
         parts = [self._mean.moments(X) for X in self._domain.encode(values).split(4096) if len(X)]
         empty = [(self._X.new_empty(0, len(self._factors)),) * 2]
         mean, variance = map(torch.cat, zip(*parts or empty, strict=True))
-        columns = self.state.plan.shown(values)
-        for k, name in enumerate(self.state.plan.outputs):
+        columns = self.plan.shown(values)
+        for k, name in enumerate(self.plan.outputs):
             columns[name] = (mean[:, k] * self._factors[k]).numpy()
             columns[f"{name}_sd"] = variance[:, k].sqrt().numpy()
         return DataFrame(columns)
 
-    def _utility(self, state: State) -> R2Utility:
-        strategy = state.strategy
+    def outliers(self) -> DataFrame:
+        told, (rows, columns) = self.log.numbers("told"), self.screened.outliers.nonzero()
+        values = self.log.results(told)[rows, columns]
+        names = np.array(self.plan.outputs)[columns]
+        return DataFrame({RUN: np.array(told)[rows], "result": names, "value": values})
+
+    def _utility(self, log: Log) -> R2Utility:
+        strategy = log.steered
         return strategy.goals.adapted(strategy.utility, self._seed, self._X)
 
     def _valid(self) -> Tensor:
@@ -84,7 +91,7 @@ class Predictor:
         return self._domain.encode(values[self._domain.contains(values)])
 
     def front(self, size: int) -> DataFrame:
-        strategy = self.state.plan.strategy
+        strategy = self.log.strategy
         utility = strategy.goals.adapted(strategy.utility, self._seed, self._X)
         X = search_front(
             self._means, self._domain, self._valid(), torch.double, utility, size, self._seed
@@ -92,21 +99,21 @@ class Predictor:
         return self.table(self._domain.decode(X))
 
     @torch.no_grad()
-    def shortlist(self, state: State, k: int) -> DataFrame:
+    def shortlist(self, log: Log, k: int) -> DataFrame:
         """Once the predicted front is used up, go on with that of the other runs."""
-        numbers, failed = np.array(state.numbers("told")), self.screened.failed
+        numbers, failed = np.array(log.numbers("told")), self.screened.failed
         if failed.all():  # as when each run measures only some outputs
             failed = np.isnan(self.screened.Y).all(-1)
         Y, margins = self._means(self._X, safely=False)
         rows = np.flatnonzero(~failed & (margins <= 0).all(-1).numpy())
         rows = np.sort(rows[np.unique(self._X[rows].numpy(), axis=0, return_index=True)[1]])
-        utility, chosen = self._utility(state).redraw(num_samples=4096), list[int]()
+        utility, chosen = self._utility(log).redraw(num_samples=4096), list[int]()
         while count := min(k - len(chosen), len(rows)):
             best = is_pareto_optimal(Y[rows])
             picks = greedy_select(Y[rows], min(count, int(best.sum())), utility, seed=self._seed)
             chosen, rows = chosen + numbers[rows[picks.numpy()]].tolist(), np.delete(rows, picks)
         return pandas.concat(
-            [state.frame(chosen).iloc[:, :1], self.table(state.inputs(chosen))], axis=1
+            [self.plan.frame(log, chosen).iloc[:, :1], self.table(log.inputs(chosen))], axis=1
         )
 
     @functools.cached_property
@@ -124,7 +131,7 @@ class Predictor:
         return X[rows], Y[rows]
 
     @torch.no_grad()
-    def question(self, state: State) -> DataFrame:
+    def question(self, log: Log) -> DataFrame:
         """Take the pair whose better one has the highest expected utility (Lin et al., 2022)."""
         X, Y = self._options
         if len(X) < 2:
@@ -132,7 +139,7 @@ class Predictor:
                 "the predicted front must have two designs within the limits to choose between, "
                 f"got {len(X)}"
             )
-        utility: Any = self._utility(state) if state.answers else StandardR2Utility(seed=self._seed)
+        utility: Any = self._utility(log) if log.answers else StandardR2Utility(seed=self._seed)
         known = self._means(self._X, safely=False)[0]
         scores = utility.redraw(num_samples=_WEIGHTS).resolve(torch.cat([Y, known])).draw(Y)(Y)
         # Each is the best design under one of the weights. The rest leave pairs not yet asked.
@@ -140,8 +147,8 @@ class Predictor:
         rows = torch.cat([scores[:, :_OPTIONS].argmax(0), spare]).unique()
         pairs = torch.combinations(rows)
         values = scores[pairs].amax(1).mean(1)
-        for answer in state.answers:
-            asked = state.plan.strategy.goals.objectives(Y.new_tensor(answer))
+        for answer in log.answers:
+            asked = log.strategy.goals.objectives(Y.new_tensor(answer))
             values[(Y[pairs][:, :, None].isclose(asked).all(-1).any(-1)).all(-1)] -= 1e6
         return self.table(self._domain.decode(X[pairs[values.argmax()]]))
 

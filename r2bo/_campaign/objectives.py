@@ -40,8 +40,8 @@ def read_limits(limits: Any) -> dict[str, tuple[float | None, float | None]]:
     return result
 
 
-def goals_of(objectives: Objectives, limits: Limits) -> tuple[list[str], Goals]:
-    """Return the names of the outputs, with the objectives first, and what is wanted of them."""
+def goals_of(objectives: Objectives, limits: Limits) -> Goals:
+    """The outputs are the objectives, and then the other results that have limits."""
     names = list({**objectives, **limits})
     sides = [
         Limit(names.index(name), sign, bound)
@@ -51,4 +51,4 @@ def goals_of(objectives: Objectives, limits: Limits) -> tuple[list[str], Goals]:
     ]
     signs = [-1.0 if aim == "min" else 1.0 for aim in objectives.values()]
     targets = [math.nan if isinstance(aim, str) else aim for aim in objectives.values()]
-    return names, Goals(tuple(signs), tuple(targets), tuple(sides))
+    return Goals(tuple(signs), tuple(targets), tuple(sides))

@@ -1,159 +1,90 @@
 """The saved campaign. docs/files.md gives the format, whose keys are never changed."""
 
-import hashlib
-import json
-import os
-from pathlib import Path
-
-import numpy as np
+import math
 
 from r2bo import _checks
-from r2bo._campaign.records import Record
-from r2bo._campaign.state import Plan, State
-from r2bo._loop import storage
-from r2bo._loop.storage import PathLike, Saved
+from r2bo._campaign.plan import Plan
+from r2bo._runs import Format, Log, Run, Runs, Saved
+from r2bo._runs.saving import read_progress
 from r2bo._spaces import space_from_spec, space_to_spec
 from r2bo._utilities import R2Utility
 from r2bo._utilities.specs import from_spec, to_spec
 
-FORMAT = storage.Format("campaign", 1)
+_FIRST_KEYS = ["format", "version", "space", "objectives", "limits"]  # as version 1 wrote them
 
 
-def to_saved(state: State) -> Saved:
-    plan, strategy = state.plan, state.plan.strategy
-    runs = [
-        {"run": number, **one._asdict(), "results": to_spec(list(one.results))}
-        for number, one in sorted(state.records.items())
-    ]
-    return {
-        "space": space_to_spec(plan.space),
-        "objectives": plan.objectives,
-        "limits": plan.limits,
-        "utility": storage.utility_to_spec(strategy.utility),
-        "seed": strategy.seed,
-        "num_initial": strategy.num_initial,
-        **state.progress._asdict(),
-        "runs": runs,
-        "answers": state.answers,
-    }
+def to_saved(plan: Plan, log: Log) -> bytes:
+    runs = []
+    for number, run in sorted(log.runs.items()):
+        results = to_spec(list(run.results or [math.nan] * len(plan.columns)))
+        withdrawn = {"withdrawn": to_spec(list(map(list, run.withdrawn)))} if run.withdrawn else {}
+        fields = {key: getattr(run, key) for key in ("state", "inputs", "asked", "failure")}
+        runs.append({"run": number, **fields, "results": results, **withdrawn})
+    parts = {"inputs": plan.space.inputs, "objectives": plan.objectives, "limits": plan.limits}
+    own = {"space": space_to_spec(plan.space), "objectives": plan.objectives, "limits": plan.limits}
+    order = {key: list(names) for key, names in parts.items()}
+    return FORMAT.dumped(log, own | {"order": order, "runs": runs, "answers": log.answers})
 
 
-def _from_saved(saved: Saved, utility: R2Utility | None) -> State:
-    arguments = saved["objectives"], saved["limits"], utility or from_spec(saved["utility"])
-    seed = _checks.integer("seed", saved["seed"], low=0)
-    plan = Plan.of(space_from_spec(saved["space"]), *arguments, seed, saved["num_initial"])
-    records = {}
+def _ordered(saved: Saved) -> tuple[Saved, Saved, Saved]:
+    """Return the inputs, the objectives and the limits, in the order of each run's numbers."""
+    parts = saved["space"]["inputs"], saved["objectives"], saved["limits"]
+    if saved["version"] == 1 and "order" not in saved:
+        is_clear = all(len(part) <= 1 for part in parts)
+        if is_clear or list(saved)[: len(_FIRST_KEYS)] == _FIRST_KEYS:
+            return parts
+        raise ValueError(
+            "its keys have been put in another order, and in version 1 their order says which "
+            'number is which. Add the key "order": {"inputs": [...], "objectives": [...], '
+            '"limits": [...]}, with the names in the order in which they were declared'
+        )
+    orders = [saved["order"][key] for key in ("inputs", "objectives", "limits")]
+    if list(map(sorted, orders)) != list(map(sorted, parts)):
+        raise ValueError("order does not hold each name once")
+    inputs, objectives, limits = ({n: p[n] for n in o} for p, o in zip(parts, orders, strict=True))
+    return inputs, objectives, limits
+
+
+def _read_runs(saved: Saved) -> Runs:
+    runs = {}
     for run in saved["runs"]:
-        inputs, results = tuple(map(float, run["inputs"])), tuple(from_spec(run["results"]))
-        asked = run["asked"] and tuple(map(float, run["asked"]))
-        sizes = len(inputs), len(asked or inputs), len(results)
-        if (
-            sizes != (len(plan.domain.axes), len(plan.domain.axes), len(plan.columns))
-            or run["state"] not in ("pending", "told", "abandoned")
-            or not plan.domain.encode(np.array([inputs])).isfinite().all()
-        ):
-            raise ValueError(f"run {run['run']} does not fit the campaign")
-        record = Record(
-            run["state"], inputs, asked, tuple(map(float, results)), str(run["failure"])
-        )
-        records[_checks.integer("run", run["run"], low=0)] = record
-    answers = tuple((tuple(better), tuple(worse)) for better, worse in saved["answers"])
-    if answers:
-        _checks.width(
-            "answers", _checks.tensor("answers", answers, "k x 2 x M", 3), len(plan.objectives)
-        )
-    return State(plan, records, storage.read_progress(saved), answers)
+        if (number := _checks.integer("run", run["run"], low=0)) in runs:
+            raise ValueError(f"run {number} comes twice")
+        inputs, asked = tuple(map(float, run["inputs"])), run["asked"]
+        results = tuple(map(float, run["results"]))
+        if run["state"] != "told" and all(map(math.isnan, results)):
+            results = ()
+        withdrawn = tuple((int(place), float(value)) for place, value in run.get("withdrawn", ()))
+        fields = asked and tuple(map(float, asked)), results, str(run["failure"]), withdrawn
+        runs[number] = Run(run["state"], inputs, *fields)
+    return runs
 
 
 def _definition(saved: Saved) -> list[object]:
-    """The order of the names counts, since it is that of each run's numbers."""
-    names = list(saved["space"]["inputs"]), list(saved["objectives"] | saved["limits"])
-    return [saved["space"], saved["objectives"], saved["limits"], names]
+    inputs, objectives, limits = _ordered(saved)
+    return [saved["space"], objectives, limits, list(inputs), list(objectives | limits)]
 
 
-def _is_within(part: Saved, whole: Saved) -> bool:
-    """Whether `whole` has every run of `part`, with the same results or more."""
-    runs = {run["run"]: run for run in whole["runs"]}
-
-    def is_kept(run: Saved) -> bool:
-        if (own := runs.get(run["run"])) is None:
-            return False
-        if run["state"] != "told":
-            is_undone = (run["state"], own["state"]) == ("abandoned", "pending")
-            return own["asked"] == run["asked"] and not is_undone
-        pairs = zip(run["results"], own["results"], strict=True)
-        same = own["state"] == "told" and own["inputs"] == run["inputs"]
-        return same and all(old in ("nan", new) for old, new in pairs)
-
-    alike = _definition(part) == _definition(whole)
-    alike = alike and all(answer in whole["answers"] for answer in part["answers"])
-    return not (part["runs"] or part["answers"]) or (alike and all(map(is_kept, part["runs"])))
+FORMAT = Format("campaign", 2, _read_runs, _definition)
 
 
-def _as_read(saved: Saved) -> Saved:
-    return json.loads(json.dumps(saved))
-
-
-def _cells(saved: Saved, filled: bool) -> set[tuple[int, int]]:
-    """Return the run and the column of each result of a told run that is filled in, or empty."""
-    return {
-        (run["run"], column)
-        for run in saved["runs"]
-        for column, value in enumerate(run["results"])
-        if run["state"] == "told" and (value != "nan") == filled
-    }
-
-
-class File:
-    """Remembers what a campaign has read and written, which it may therefore replace."""
-
-    def __init__(self) -> None:
-        self._seen: set[bytes] = set()
-        self._filled: dict[Path, set[tuple[int, int]]] = {}  # as each file was last seen
-
-    def _remember(self, content: bytes, saved: Saved, path: PathLike) -> None:
-        self._seen.add(hashlib.sha256(content).digest())
-        self._filled[Path(path).resolve()] = _cells(saved, True)
-
-    def _is_earlier(self, theirs: Saved, ours: Saved, path: PathLike) -> bool:
-        """A result that has left the file since it was last seen is another's correction."""
-        cleared = self._filled.get(Path(path).resolve(), set()) & _cells(theirs, False)
-        return _is_within(theirs, ours) and not cleared & _cells(ours, True)
-
-    def read(self, path: PathLike, utility: R2Utility | None) -> State:
-        content = _checks.path(path).read_bytes()
-        saved = FORMAT.parse(content, path)
-        storage.require_own(saved, path, utility=utility)
-        with FORMAT.restoring(path):
-            state = _from_saved(saved, utility)
-        self._remember(content, saved, path)
-        return state
-
-    def write(self, state: State, path: PathLike) -> None:
-        saved = to_saved(state)
-
-        def loses_nothing(content: bytes) -> bool:
-            return hashlib.sha256(content).digest() in self._seen or self._is_earlier(
-                FORMAT.parse(content, path), _as_read(saved), path
-            )
-
-        self._remember(FORMAT.write(path, saved, loses_nothing), saved, path)
-
-    def resumed(self, state: State, path: PathLike) -> State:
-        """Return the later of a state and that in a file. Refuse a file with other runs."""
-        if not _checks.path(path, "save_to").exists() or os.path.getsize(path) == 0:
-            return state
-        content = Path(path).read_bytes()
-        if hashlib.sha256(content).digest() in self._seen:
-            return state
-        theirs, ours = FORMAT.parse(content, path), _as_read(to_saved(state))
-        with FORMAT.restoring(path):
-            if self._is_earlier(theirs, ours, path):
-                return state
-            is_later = _is_within(ours, theirs) and _definition(theirs) == _definition(ours)
-        if not is_later:
-            raise FileExistsError(
-                f"save_to must be a new file or a state of this campaign, got {str(path)!r}, which "
-                "holds other runs. Open it with Campaign.load."
-            )
-        return self.read(path, state.plan.strategy.utility)
+def from_saved(saved: Saved, utility: R2Utility | None) -> tuple[Plan, Log]:
+    inputs, objectives, limits = _ordered(saved)
+    plan = Plan.of(space_from_spec(saved["space"] | {"inputs": inputs}), objectives, limits)
+    seed = _checks.integer("seed", saved["seed"], low=0)
+    log = plan.new_log(utility or from_spec(saved["utility"]), seed, saved["num_initial"])
+    runs, axes = _read_runs(saved), list(log.domain.axes.values())
+    for number, run in runs.items():
+        rows = run.inputs, run.asked or run.inputs
+        if (
+            run.state not in ("pending", "told", "abandoned")
+            or len(run.results) != len(plan.columns) * (run.state == "told")
+            or not all(a.can_hold(v) for row in rows for a, v in zip(axes, row, strict=True))
+        ):
+            raise ValueError(f"run {number} does not fit the campaign")
+    answers = tuple((tuple(better), tuple(worse)) for better, worse in saved["answers"])
+    if answers:
+        _checks.width(
+            "answers", _checks.tensor("answers", answers, "k x 2 x M", 3), len(objectives)
+        )
+    return plan, log.replaced(runs=runs, progress=read_progress(saved), answers=answers)

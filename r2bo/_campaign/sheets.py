@@ -1,25 +1,21 @@
 """Tables as they come back from a lab: CSV and Excel files, DataFrames and dicts, as raw cells."""
 
-import codecs
 import csv
 import io
-import itertools
 import os
-import re
-import unicodedata
-import zipfile
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas
 
-from r2bo import _checks
-from r2bo._loop.storage import PathLike
+from r2bo import _checks, _labels
+from r2bo._campaign import grids
+from r2bo._campaign.grids import MAX_COLUMNS, MAX_LINES, Grid
+from r2bo._campaign.titles import names_in
+from r2bo._runs import PathLike, write_atomically
 
 MAX_BYTES = 20_000_000  # of a file, and five times that once a workbook is unpacked
-MAX_COLUMNS = 2_000
-_MAX_LINES = 2 * _checks.MAX_POINTS  # with titles and empty rows
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 ABSENT = object()  # the cell of a dict that lacks that key
 
@@ -36,33 +32,46 @@ class Table(NamedTuple):
     delimiter: str | None = None
 
 
-def normalized(text: Any) -> str:
-    """Return a name or a label without what typing and spreadsheets change in it."""
-    return " ".join(unicodedata.normalize("NFKC", str(text)).strip("\ufeff").casefold().split())
-
-
-def read_table(rows: Any, names: Collection[str], argument: str = "rows") -> Table:
+def read_table(
+    rows: Any,
+    names: Collection[str],
+    argument: str = "rows",
+    outputs: Collection[str] = (),
+    sheet: str | None = None,
+) -> Table:
     """Read a path, a DataFrame, a row or a list of rows, whose header has some of `names`."""
     if isinstance(rows, str | os.PathLike):
-        table = _read_file(Path(rows), {normalized(name) for name in names})
+        table = _read_file(Path(rows), names, outputs, sheet)
+    elif sheet is not None:
+        raise ValueError(f"sheet must be None unless rows is the path of a workbook, got {sheet!r}")
     elif isinstance(rows, pandas.DataFrame):
-        _checks.limit("the number of rows", len(rows), _MAX_LINES)
-        if rows.index.name is not None and rows.index.name not in rows.columns:
-            rows = rows.reset_index()
-        cells = rows.astype(object).to_numpy().tolist()
-        table = Table(list(rows.columns), list(zip(rows.index, cells, strict=True)))
+        table = _with_index(rows.columns, rows.astype(object).to_numpy().tolist(), rows.index)
     else:
         records = _as_dicts(rows, argument)
-        _checks.limit("the number of rows", len(records), _MAX_LINES)
         header = list(dict.fromkeys(name for one in records for name in one))
         cells = [[_plain(one.get(name, ABSENT)) for name in header] for one in records]
-        table = Table(header, list(enumerate(cells)))
+        columns = rows.values() if isinstance(rows, Mapping) else ()
+        indexes = [one.index for one in columns if isinstance(one, pandas.Series)]
+        table = _with_index(header, cells, indexes[0] if indexes else pandas.RangeIndex(len(cells)))
+    _checks.limit("the number of rows", len(table.rows), MAX_LINES)
     _checks.limit("the number of columns", len(table.header), MAX_COLUMNS)
     return table
 
 
+def _with_index(titles: Any, cells: list[list[Any]], index: pandas.Index) -> Table:
+    """Take each named level of an index as a column, unless there is an equal one already."""
+    header = list(titles)
+    for level, name in enumerate(index.names):
+        values = index.get_level_values(level).tolist()
+        own = [row[header.index(name)] for row in cells] if name in header else None
+        if name is not None and (own is None or not pandas.Index(own).equals(pandas.Index(values))):
+            header, cells = [*header, name], [[*r, v] for r, v in zip(cells, values, strict=True)]
+    return Table(header, list(zip(index, cells, strict=True)))
+
+
 def _as_dicts(rows: Any, argument: str) -> list[dict[Any, Any]]:
     if isinstance(rows, Mapping):
+        _labels.check_rows_align({f"the column {name!r}": one for name, one in rows.items()})
         plain = {name: _plain(value) for name, value in rows.items()}
         sizes = {name: len(one) for name, one in plain.items() if isinstance(one, list | tuple)}
         if len(set(sizes.values())) > 1:
@@ -83,106 +92,69 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _read_file(path: Path, names: set[str]) -> Table:
+class _Header(NamedTuple):
+    """The line of a grid with most names, and those among them that have a number below."""
+
+    names: set[str]
+    filled: set[str]
+    line: int
+
+    @classmethod
+    def of(cls, grid: Grid, names: Collection[str]) -> "_Header":
+        found = ((names_in(grid[line], names), line) for line in list(grid)[:100])
+        places, line = max(found, key=lambda pair: len(pair[0]), default=({}, 0))
+        below = [row for number, row in grid.items() if number > line]
+        filled = {n for n, k in places.items() if any(_has_digit(row[k : k + 1]) for row in below)}
+        return cls(set(places), filled, line)
+
+
+def _has_digit(cells: list[Any]) -> bool:
+    return any(not isinstance(cell, str) or cell.strip(" <>+-.")[:1].isdigit() for cell in cells)
+
+
+def _read_file(
+    path: Path, names: Collection[str], outputs: Collection[str], sheet: str | None
+) -> Table:
     _checks.limit(f"the size of {path} in bytes", path.stat().st_size, MAX_BYTES)
     content = path.read_bytes()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"rows must be a CSV or .xlsx file, got an old or locked workbook: {path}")
-    grids = _workbook(content, path) if content.startswith(b"PK\x03\x04") else _text(content, path)
-    found = []
-    for title, grid in grids.items():
-        counts = [sum(normalized(cell) in names for cell in row) for row in grid[:100]]
-        if max(counts, default=0):
-            found.append((max(counts), title, counts.index(max(counts))))
-    if not found:
         raise ValueError(
-            f"rows must have a header with some of {sorted(names)}, got none in {path}"
+            f"rows must be a CSV or .xlsx file, got an old or locked workbook: {path}. Save it as "
+            ".xlsx, with no password."
         )
-    _, title, place = max(found, key=lambda one: one[0])
     is_text = not content.startswith(b"PK\x03\x04")
-    absent = names - set(map(normalized, grids[title][place]))
+    found = (
+        grids.of_text(content, path) if is_text else grids.of_workbook(content, path, 5 * MAX_BYTES)
+    )
+    if sheet is not None and (is_text or sheet not in found):
+        raise ValueError(f"sheet must be one of {[] if is_text else list(found)}, got {sheet!r}")
+    headers = {key: _Header.of(grid, names) for key, grid in found.items() if sheet in (None, key)}
+    key = max(headers, key=lambda k: (bool(headers[k].filled & {*outputs}), len(headers[k].names)))
+    (own, _, line), grid = headers[key], found[key]
+    if not own:
+        raise ValueError(f"rows must have a header with some of {list(names)}, got none in {path}")
+    # Another worksheet may hold further runs, or a column that this one lacks.
     rivals = [
-        own
-        for count, own, line in found
-        if count > 1 or own == title or absent.intersection(map(normalized, grids[own][line]))
+        title
+        for title, (others, filled, _) in headers.items()
+        if title == key
+        or (filled & {*(outputs or names)} and (len(others) > 1 or filled - own))
+        or ("run" in filled and filled - own)
     ]
     if not is_text and len(rivals) > 1:
-        raise ValueError(f"rows must have its results on one worksheet, got {rivals} in {path}")
-    grid = grids[title]
-    _checks.limit(f"the number of rows in {path}", len(grid), _MAX_LINES)
-    rows = [
-        (line, row) for line, row in enumerate(grid, 1) if line > place + 1 and row != grid[place]
-    ]
-    for line, row in rows if is_text else ():
-        if any(_holds_rows(cell, title, len(row), len(grid[place])) for cell in row):
-            raise ValueError(
-                f"rows must close each quotation mark, got one in row {line} of {path} that takes "
-                "in the cells after it. Nothing was recorded."
-            )
-    return Table(grid[place], rows, title if is_text else None)
-
-
-def _holds_rows(cell: str, delimiter: str, cells: int, width: int) -> bool:
-    """Tell what follows a stray quotation mark from a note of several lines."""
-    mark = re.escape(delimiter)
-    has_numbers = ("\n" in cell or "\r" in cell) and re.search(rf"\d{mark}|{mark}\d", cell)
-    return bool(has_numbers) and (cells < width or cell.count(delimiter) >= width - 1)
-
-
-def _text(content: bytes, path: Path) -> dict[str, list[list[Any]]]:
-    """Return the cells under each delimiter."""
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    try:
-        return {
-            mark: _bounded(
-                csv.reader(io.StringIO(text, newline=""), delimiter=mark, skipinitialspace=True)
-            )
-            for mark in ",;\t|"
-        }
-    except csv.Error as error:
-        raise ValueError(f"rows must be a CSV or .xlsx file, got {path} ({error})") from error
-
-
-def _bounded(rows: Iterable[Any]) -> list[Any]:
-    return list(itertools.islice(rows, _MAX_LINES + 1))
-
-
-def _workbook(content: bytes, path: Path) -> dict[str, list[list[Any]]]:
-    """Return the cells of each worksheet. A formula that was never computed is left as text."""
-    import openpyxl
-
-    def cells(sheet: Any) -> list[Any]:
-        sheet.reset_dimensions()  # they may count a million formatted rows
-        return _bounded(row[: MAX_COLUMNS + 1] for row in sheet.iter_rows())
-
-    try:
-        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        _checks.limit(f"the unpacked size of {path} in bytes", size, 5 * MAX_BYTES)
-        computed, written = (
-            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
-            for only in (True, False)
+        raise ValueError(
+            f"rows must have its results on one worksheet, got {rivals} in {path}. Name one with "
+            "tell's sheet=, or pass it as a DataFrame."
         )
-        return {
-            sheet.title: [
-                list(map(_cell, *pair))
-                for pair in zip(cells(sheet), cells(written[sheet.title]), strict=True)
-            ]
-            for sheet in computed.worksheets
-        }
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise ValueError(f"rows must be a CSV or .xlsx file, got a damaged one: {path}") from error
-
-
-def _cell(computed: Any, written: Any) -> Any:
-    if computed.value is None:  # the type "str" marks a formula whose result is empty text
-        return "" if written.value is None or computed.data_type == "str" else written.value
-    if computed.data_type == "n" and "%" in computed.number_format.split('"')[0]:
-        return f"{100 * computed.value:g}%"  # it may mean either number, so it is refused
-    return computed.value
+    rows = [(number, row) for number, row in grid.items() if number > line and row != grid[line]]
+    _checks.limit(f"the number of rows in {path}", len(grid), MAX_LINES)
+    for number, row in rows if is_text else ():
+        if grids.takes_in_rows(row, key, len(grid[line])):
+            raise ValueError(
+                f"rows must close each quotation mark, got one in row {number} of {path} that "
+                "takes in the cells after it. Nothing was recorded."
+            )
+    return Table(grid[line], rows, key if is_text else None)
 
 
 def write_table(frame: pandas.DataFrame, path: PathLike) -> None:
@@ -210,7 +182,7 @@ def write_table(frame: pandas.DataFrame, path: PathLike) -> None:
         content = buffer.getvalue()
     if os.path.exists(path):  # it may hold results by now
         raise FileExistsError(f"path must be a new file, got {str(path)!r}")
-    Path(path).write_bytes(content)
+    write_atomically(path, content)
 
 
 def _quoted(cell: Any) -> Any:

@@ -1,31 +1,32 @@
 """Bayesian optimization by ask and tell, for experiments that take days and sometimes fail."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo import _checks
-from r2bo import _labels as tables
+from r2bo import _checks, _labels
 from r2bo._checks import ArrayLike
 from r2bo._goals import Goals
-from r2bo._loop import storage
+from r2bo._loop import saving
 from r2bo._random import resolve_seed
+from r2bo._runs import File, Log, PathLike, Run, View, settled
+from r2bo._runs.saving import read_progress
 from r2bo._spaces import Domain
-from r2bo._strategy import Observations, Progress, Schedule, Strategy
+from r2bo._strategy import Progress, Schedule, Strategy
 from r2bo._utilities import R2Utility, check_utility
 from r2bo._utilities.specs import from_spec, to_spec
 
-_MATCH = 1e-3  # a told point this close to a pending one, as a share of the bounds, is that point
-FORMAT = storage.Format("run", 3)
 _DTYPES = {
     str(dtype): dtype for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 }
 
 
-class Optimizer:
+class Optimizer(View):
     """Suggests points to evaluate, and learns from their results.
 
     The first points, told or pending, are a Sobol design.
@@ -79,71 +80,70 @@ class Optimizer:
         ):
             raise TypeError(f'schedule must be a callable, None or "auto", got {schedule!r}')
         _checks.flag("rules", rules)
-        self._strategy = Strategy(goals, utility, schedule, resolve_seed(seed), rules, num_initial)
-        self._strategy.check(self._bounds)
-        self._columns = {"X": tables.labels_of(bounds), "Y": None}
-        self._X = self._pending = self._bounds[:0]
-        self._Y = self._bounds.new_empty(0, M + C)
-        self._domain, self._progress = Domain.box(self._bounds), Progress(0, 0, {})
+        strategy = Strategy(goals, utility, schedule, resolve_seed(seed), rules, num_initial)
+        strategy.check(self._bounds)
+        self._log = Log(Domain.box(self._bounds), strategy, device=self._bounds.device)
+        self._columns = {"X": _labels.labels_of(bounds), "Y": None}
+        self._dtypes, self._file = dict.fromkeys("XY", self._bounds.dtype), File(saving.FORMAT)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Open also what an earlier release pickled, which held the arguments one by one."""
+        """Open also what earlier releases pickled, which held tensors in place of the log."""
+        if "_log" in state:
+            vars(self).update(state)
+            return
         if "_strategy" not in state:
             goals = Goals.plain(state["_maximize"], state["_Y"].shape[1] - state["_M"])
             arguments = state["_utility"], state["_schedule"], state["_seed"]
-            state = (
-                {"_columns": {"X": None, "Y": None}}
-                | state
-                | {
-                    "_strategy": Strategy(goals, *arguments, state.get("_rules", True)),
-                    "_domain": Domain.box(state["_bounds"]),
-                    "_progress": Progress(state["_num_sobol"], state["_round"], state["_starts"]),
-                }
-            )
-        vars(self).update(state)
+            state["_strategy"] = Strategy(goals, *arguments, state.get("_rules", True))
+            state["_progress"] = Progress(state["_num_sobol"], state["_round"], state["_starts"])
+        self._bounds, self._file = state["_bounds"], File(saving.FORMAT)
+        self._columns = state.get("_columns", {"X": None, "Y": None})
+        self._dtypes = {name: state[f"_{name}"].dtype for name in "XY"}
+        log = Log(Domain.box(self._bounds), state["_strategy"], device=self._bounds.device)
+        log = _told(log, _array(state["_X"]), _array(state["_Y"]))
+        self._log = log.with_asked(_array(state["_pending"]), state["_progress"])
+
+    @property
+    def _told(self) -> list[int]:
+        return [number for number, run in self._log.runs.items() if run.state == "told"]
+
+    def _tensor(self, values: np.ndarray, name: str = "") -> Tensor:
+        dtype = self._dtypes.get(name, self._bounds.dtype)
+        return torch.from_numpy(values).to(self._bounds.device, dtype)
 
     @property
     def X(self) -> Tensor:
         """The `n x D` points told so far, in that order."""
-        return self._X.clone()
+        return self._tensor(self._log.inputs(self._told), "X")
 
     @property
     def Y(self) -> Tensor:
         """Their results, as they were told: objectives, then constraints."""
-        return self._Y.clone()
+        return self._tensor(np.hsplit(self._log.results(self._told), 2)[0].copy(), "Y")
 
     @property
     def pending(self) -> Tensor:
         """The `p x D` points that were asked for, and neither told nor abandoned."""
-        return self._pending.clone()
+        return self._tensor(self._log.inputs(self._log.numbers("pending")))
 
     @property
     def pareto_X(self) -> Tensor:
         """The points whose results are complete, feasible and not dominated."""
-        return self._X[self._strategy.goals.best_rows(self._Y)]
+        return self.X[self._log.strategy.goals.best_rows(self.Y)]
 
     @property
     def pareto_Y(self) -> Tensor:
         """The results at `pareto_X`."""
-        return self._Y[self._strategy.goals.best_rows(self._Y)]
+        return self.Y[self._log.strategy.goals.best_rows(self.Y)]
 
     def ask(self, q: int = 1) -> Tensor:
         """Return `q x D` points to evaluate. They stay pending until told or abandoned."""
-        q = _checks.integer("q", q, high=_checks.MAX_BATCH)
-        total = len(self._X) + len(self._pending) + q
-        _checks.limit("the number of points told, pending and asked", total, _checks.MAX_POINTS)
-        data = Observations(self._encoded(self._X), self._Y.double())
-        pending = self._encoded(self._pending)
-        unit, progress = self._strategy.ask(
-            self._domain, data, pending, pending[:0], q, self._progress
-        )
-        X = self._bounds.new_tensor(self._domain.decode(unit)).clamp(*self._bounds)
-        # One update, so that an interrupted call changes nothing.
-        vars(self).update(_pending=torch.cat([self._pending, X]), _progress=progress)
-        return X
+        return self._with_asked(*self._log.propose(q))
 
-    def _encoded(self, X: Tensor) -> Tensor:
-        return self._domain.encode(X, self._bounds)
+    def _with_asked(self, values: np.ndarray, progress: Progress) -> Tensor:
+        X = self._tensor(values).clamp(*self._bounds)
+        self._log = self._log.with_asked(_array(X), progress)
+        return X
 
     def tell(self, X: ArrayLike, Y: ArrayLike) -> None:
         """Record results, in any order, and for points that were never asked for.
@@ -158,92 +158,78 @@ class Optimizer:
         """
         points, inputs = self._read_points(X)
         values, outputs = self._read_results(Y, len(points))
-        if points is not None and hasattr(X, "columns"):
-            tables.check_rows_align({"X": X, "Y": Y})
-        self._domain.warn_if_outside("X", points.double().cpu().numpy(), inputs)
-        vars(self).update(
-            _pending=self._without(points)[0],
-            _X=torch.cat([self._X, points]),
-            _Y=torch.cat([self._Y, values]),
+        if points.shape[0] > 1:  # or else a Series is one row, and its index names the columns
+            _labels.check_rows_align({"X": X, "Y": Y})
+        self._log.domain.warn_if_outside("X", _array(points), inputs)
+        dtypes = {"X": points.dtype, "Y": values.dtype}
+        vars(self).update(  # in one step, so that an interrupted call changes nothing
+            _log=_told(self._log, _array(points), _array(values)),
+            _dtypes={k: torch.promote_types(self._dtypes[k], dtypes[k]) for k in dtypes},
             _columns={"X": inputs, "Y": outputs},
         )
 
     def abandon(self, X: ArrayLike) -> None:
-        """Forget pending points that will not be evaluated. For a failed run, tell NaN instead."""
-        rest, unmatched = self._without(self._read_points(X)[0])
-        if unmatched:
-            raise ValueError(f"X must hold pending points, got {unmatched[0].tolist()}")
-        self._pending = rest
+        """Give up pending points, which are not suggested again. For a failed run, tell NaN."""
+        points = _array(self._read_points(X)[0])
+        found = settled(self._log, points, "pending")
+        for point in (point for row, point in enumerate(points) if row not in found):
+            raise ValueError(f"X must hold pending points, got {point.tolist()}")
+        self._log = self._log.with_state(list(found.values()), "abandoned")
 
     def _read(
         self, name: str, table: ArrayLike, shape: str, width: int, per: str
-    ) -> tuple[Tensor, tables.Names]:
+    ) -> tuple[Tensor, _labels.Names]:
         values = (_checks.results if name == "Y" else _checks.tensor)(name, table, shape, (1, 2))
         _checks.width(name, values, width, per)
-        tables.refuse_tuple(name, table, values)
-        values, names = tables.in_known_order(name, table, values, self._columns[name])
-        return torch.atleast_2d(values).to(self._bounds.device), names
+        _labels.refuse_tuple(name, table, values)
+        values, names = _labels.in_known_order(name, table, values, self._columns[name])
+        return torch.atleast_2d(values), names
 
-    def _read_points(self, X: ArrayLike) -> tuple[Tensor, tables.Names]:
+    def _read_points(self, X: ArrayLike) -> tuple[Tensor, _labels.Names]:
         return self._read("X", X, "k x D", self._bounds.shape[1], "input")
 
-    def _read_results(self, Y: ArrayLike, count: int) -> tuple[Tensor, tables.Names]:
-        outputs = self._Y.shape[1]
-        per = "objective and constraint" if self._strategy.goals.limits else "objective"
-        values, names = self._read("Y", Y, "k x M", outputs, per)
+    def _read_results(self, Y: ArrayLike, count: int) -> tuple[Tensor, _labels.Names]:
+        goals = self._log.strategy.goals
+        per = "objective and constraint" if goals.limits else "objective"
+        values, names = self._read("Y", Y, "k x M", goals.num_outputs, per)
         if len(values) != count:
             raise ValueError(
                 f"Y must have one row for each of the {count} points in X, got {len(values)}"
             )
         return values, names
 
-    def _without(self, points: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """Return the pending points not among `points`, and the `points` that are not pending."""
-        rest, unmatched = self._pending, []
-        for point in points:
-            gaps = (self._encoded(rest) - self._encoded(point[None])).abs().amax(-1)
-            if len(rest) and gaps.min() <= _MATCH:
-                index = int(gaps.argmin())
-                rest = torch.cat([rest[:index], rest[index + 1 :]])
-            else:
-                unmatched.append(point)
-        return rest, unmatched
-
-    def save(self, path: storage.PathLike) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the whole run to a JSON file. A crash leaves the earlier file intact.
 
-        If the file holds anything that this run does not, it is first kept under another name,
-        which a warning gives.
+        If another copy has saved there since this one did, or the file holds anything that this
+        one does not, it is first kept under another name, which a warning gives.
         """
-        tensors = {"bounds": self._bounds, "X": self._X, "Y": self._Y, "pending": self._pending}
-        strategy = self._strategy
-        state: dict[str, Any] = {
+        self._file.write(path, self._saved())
+
+    def _saved(self) -> bytes:
+        log, strategy = self._log, self._log.strategy
+        tensors = {"bounds": self._bounds, "X": self.X, "Y": self.Y, "pending": self.pending}
+        own = {
             "num_objectives": strategy.goals.M,
             "num_constraints": len(strategy.goals.limits),
             "maximize": [sign > 0 for sign in strategy.goals.signs],
-            "seed": strategy.seed,
-            "utility": storage.utility_to_spec(strategy.utility),
-            "schedule": storage.schedule_to_spec(strategy.schedule),
+            "schedule": saving.schedule_to_spec(strategy.schedule),
             "rules": strategy.rules,
-            "num_initial": strategy.num_initial,
             "columns": self._columns,
-            **self._progress._asdict(),
             "dtypes": {name: str(value.dtype) for name, value in tensors.items()},
             **{name: to_spec(value) for name, value in tensors.items()},
+            "abandoned": log.inputs(log.numbers("abandoned")).tolist(),
+            "numbers": self._told + log.numbers("pending") + log.numbers("abandoned"),
+            "asked": {
+                n: run.asked for n, run in log.runs.items() if run.asked not in (None, run.inputs)
+            },
         }
-
-        def loses_nothing(content: bytes) -> bool:
-            old = FORMAT.parse(content, path)
-            same_run = all(old[key] == state[key] for key in ("seed", "bounds"))
-            told = all(old[key] == state[key][: len(old[key])] for key in "XY")
-            return told and (same_run or not old["pending"])
-
-        FORMAT.write(path, state, loses_nothing)
+        return saving.FORMAT.dumped(log, own)
 
     @classmethod
     def load(
         cls,
-        path: storage.PathLike,
+        path: PathLike,
         *,
         utility: R2Utility | None = None,
         schedule: Callable[[int], float] | None = None,
@@ -254,49 +240,42 @@ class Optimizer:
         The file holds no code, so a `utility` or `schedule` of your own must be given again. Giving
         either replaces the saved one.
         """
-        state = FORMAT.parse(_checks.path(path).read_bytes(), path)
-        storage.require_own(state, path, utility=utility, schedule=schedule)
-        if state["version"] < 2:
-            state |= {"rules": True, "columns": {"X": None, "Y": None}}
-        if state["version"] < 3:
-            state |= {"num_initial": None}
-        with FORMAT.restoring(path):
-            return cls._restored(state, utility, schedule, torch.device(device))
-
-    @classmethod
-    def _restored(
-        cls,
-        state: dict[str, Any],
-        utility: R2Utility | None,
-        schedule: Schedule,
-        device: torch.device,
-    ) -> Self:
-        def stored(name: str) -> Tensor:
-            read: Any = _checks.results if name == "Y" else _checks.tensor
-            value = read(name, from_spec(state[name]), "n x columns", (1, 2), allow_empty=True)
-            return value.to(device, _DTYPES[state["dtypes"][name]])
-
-        self = cls(
-            stored("bounds"),
-            state["num_objectives"],
-            utility=utility,
-            schedule=storage.schedule_from_spec(state["schedule"])
-            if schedule is None
-            else schedule,
-            maximize=state["maximize"],
-            seed=_checks.integer("seed", state["seed"], low=0),
-            num_constraints=state["num_constraints"],
-            rules=state["rules"],
-            num_initial=state["num_initial"],
-        )
-        if utility is None:  # not tried out, so that the results open even if it cannot be used
-            check_utility(saved := from_spec(state["utility"]), optional=True)
-            self._strategy = dataclasses.replace(self._strategy, utility=saved)
-        if state["X"] or state["Y"]:
-            self._X = self._read_points(stored("X"))[0]
-            self._Y = self._read_results(stored("Y"), len(self._X))[0]
-        if state["pending"]:
-            self._pending = self._read_points(stored("pending"))[0]
-        self._columns = {name: state["columns"][name] for name in "XY"}
-        self._progress = storage.read_progress(state)
+        file, target = File(saving.FORMAT), torch.device(device)
+        with file.reading(path, utility=utility, schedule=schedule) as saved:
+            if saved["version"] < 2:
+                saved |= {"rules": True, "columns": {"X": None, "Y": None}}
+            dtypes = {name: _DTYPES[saved["dtypes"][name]] for name in ("bounds", "X", "Y")}
+            self = cls(
+                _checks.box("bounds", saved["bounds"], "D").to(target, dtypes.pop("bounds")),
+                saved["num_objectives"],
+                utility=utility,
+                schedule=schedule or saving.schedule_from_spec(saved["schedule"]),
+                maximize=saved["maximize"],
+                seed=_checks.integer("seed", saved["seed"], low=0),
+                num_constraints=saved["num_constraints"],
+                rules=saved["rules"],
+                num_initial=saved["num_initial"] if saved["version"] >= 3 else None,
+            )
+            # The saved utility is not tried out, so that the results open even if it is unusable.
+            check_utility(utility := utility or from_spec(saved["utility"]), optional=True)
+            strategy = dataclasses.replace(self._log.strategy, utility=utility)
+            runs, progress = saving.read_runs(saved), read_progress(saved)
+            self._log = self._log.replaced(strategy=strategy, runs=runs, progress=progress)
+            self._columns = {name: saved["columns"][name] for name in "XY"}
+            self._dtypes, self._file = dtypes, file
         return self
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.double().cpu().numpy()
+
+
+def _told(log: Log, X: np.ndarray, Y: np.ndarray) -> Log:
+    """Return the log with these results last, so that its told runs are in the order of telling."""
+    found, runs, last = settled(log, X, "pending"), dict(log.runs), max(log.runs, default=0)
+    for row, (inputs, values) in enumerate(zip(X.tolist(), Y.tolist(), strict=True)):
+        last += row not in found
+        asked = runs.pop(found[row]).asked if row in found else None
+        results = *values, *[math.nan] * len(values)
+        runs[found.get(row, last)] = Run("told", tuple(inputs), asked, results)
+    return log.replaced(runs=runs)

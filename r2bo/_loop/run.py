@@ -1,26 +1,24 @@
 """The whole loop in one call."""
 
+import dataclasses
 import os
 import tempfile
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from r2bo import _checks
-from r2bo import _labels as tables
+from r2bo import _checks, _labels
 from r2bo._checks import ArrayLike
-from r2bo._loop import storage
-from r2bo._loop.optimizer import FORMAT, Optimizer
-from r2bo._loop.storage import PathLike
-from r2bo._random import resolve_seed
+from r2bo._goals import Goals
+from r2bo._loop.optimizer import Optimizer
+from r2bo._runs import PathLike, Runner, storage
 from r2bo._strategy import Schedule
 from r2bo._utilities import R2Utility, check_utility
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class OptimizationResult:
     """All evaluations in order, the Pareto optimal ones, and the optimizer to go on with."""
 
@@ -66,72 +64,106 @@ def optimize(
         raise TypeError(f"f must be a callable, got {f!r}")
     num_iterations = _checks.integer("num_iterations", num_iterations, low=0)
     q = _checks.integer("q", q, high=_checks.MAX_BATCH)
-    keywords: dict[str, Any] = {
-        "schedule": schedule,
-        "maximize": maximize,
-        "seed": resolve_seed(seed),
-        "num_constraints": num_constraints,
-        "rules": rules,
-        "num_initial": num_initial,
-    }
     # The arguments are checked before the first evaluation, which may be what tells M.
     check_utility(utility, optional=True)
-    M = _count(maximize) or (None if utility is None else utility.check())
-    optimizer = Optimizer(bounds, M or 1, utility=utility if M else None, **keywords)
-    initial = 2 * (_checks.box("bounds", bounds, "D").shape[1] + 1)
-    _checks.limit("the number of evaluations", initial + q * num_iterations, _checks.MAX_POINTS)
-    sizes = [min(q, initial - start) for start in range(0, initial, q)] + [q] * num_iterations
-    if save_to is not None:
-        _check_free(save_to)
-    untold, unsure = None, False
+    is_listed = hasattr(maximize, "__len__") and getattr(maximize, "ndim", 1) == 1
+    M = len(maximize) if is_listed else None if utility is None else utility.check()  # type: ignore[arg-type]
+    optimizer = Optimizer(
+        bounds,
+        M or 1,
+        utility=utility if M else None,
+        schedule=schedule,
+        maximize=maximize,
+        seed=seed,
+        num_constraints=num_constraints,
+        rules=rules,
+        num_initial=num_initial,
+    )
+    runner = _Batches(optimizer, save_to, q, utility, is_listed)
+    budget = runner.initial + q * num_iterations
+    _checks.limit("the number of evaluations", budget, _checks.MAX_POINTS)
+    runner.check_free()
     try:
-        with tqdm(total=sum(sizes), disable=not progress, unit="point") as bar:
-            for index, size in enumerate(sizes):
-                X = optimizer.ask(size)
-                untold = X, (returned := f(X.clone()))
-                Y = _checks.as_tensor("the values of f", returned, "q x M")
-                if unsure and index == 1 and Y.shape == (len(optimizer.X), 1):
-                    optimizer = _transposed(optimizer, bounds, utility, keywords, save_to)
-                Y = _as_rows(Y, size, returned)
-                if index == 0:
-                    M = _count(maximize) or max(1, Y.shape[1] - num_constraints)
-                    fitting = Optimizer(bounds, M, utility=utility, **keywords)
-                    fitting.ask(size)
-                    optimizer, unsure = fitting, tables.may_be_columns(returned, Y)
-                    if unsure and len(sizes) > 1:  # the shape of one point's result will tell
-                        sizes[1:2] = [part for part in (1, sizes[1] - 1) if part]
-                    elif unsure:
-                        tables.refuse_tuple("the values of f", returned, Y)
-                optimizer.tell(X, tables.like(returned, Y))
-                untold = None
-                if save_to is not None:
-                    optimizer.save(save_to)
-                bar.update(size)
+        runner.run(f, budget, progress)
+        if runner.unsure is not None:
+            _labels.refuse_tuple("the values of f", runner.unsure, optimizer.Y)
     except BaseException as error:
         _rescue(error, optimizer, save_to)
-        if untold is not None:
-            error.add_note(f"At {untold[0].tolist()}, f returned {untold[1]!r}. That is not saved.")
+        if runner.untold is not None:
+            error.add_note("At {}, f returned {!r}. That is not saved.".format(*runner.untold))
         raise
     return _result(optimizer)
 
 
-def _count(maximize: Any) -> int | None:
-    listed = hasattr(maximize, "__len__") and getattr(maximize, "ndim", 1) == 1
-    return len(maximize) if listed else None
+class _Batches(Runner[Optimizer]):
+    """Calls `f` with tensors of up to q points, and learns M from its first result.
 
+    Attributes:
+        unsure: The first result, while it is unknown whether its arrays are rows or columns. The
+            next call then takes one point, whose result's shape will tell.
+    """
 
-def _check_free(path: PathLike) -> None:
-    """Refuse a path that is in use or cannot be written, and leave nothing there."""
-    if os.path.isdir(path) or not storage.can_replace(
-        path, lambda content: not FORMAT.parse(content, path)["X"]
-    ):
-        raise FileExistsError(
-            f"save_to must be a new file, got {str(path)!r}. Resume a run with Optimizer.load."
-        )
-    folder = os.path.dirname(os.path.realpath(path))
-    if not os.path.isdir(folder):
-        raise FileNotFoundError(f"save_to must be in a folder that exists, got {str(path)!r}")
-    tempfile.TemporaryFile(dir=folder).close()
+    def __init__(
+        self, view: Optimizer, path: PathLike | None, q: int, utility: Any, is_fixed: bool
+    ) -> None:
+        super().__init__(view, path)
+        self._q, self._utility, self._is_fixed = q, utility, is_fixed
+        self.initial = 2 * (len(self.log.domain.axes) + 1)
+        self.unsure: Any = None
+        self.untold: Any = None
+
+    def check_free(self) -> None:
+        """Refuse a path that is in use or cannot be written, and leave nothing there."""
+        if (path := self.save_to) is None:
+            return
+        folder = storage.resolved(path, "save_to").parent
+        if self.view._file.has_results(path):
+            raise FileExistsError(
+                f"save_to must be a new file, got {str(path)!r}. Resume a run with Optimizer.load."
+            )
+        tempfile.TemporaryFile(dir=folder).close()
+
+    def size(self) -> int:
+        told = len(self.log.numbers("told"))
+        if self.unsure is not None:
+            return 1
+        if told < self.initial:
+            return min(self._q - told % self._q, self.initial - told)
+        return self._q - (told - self.initial) % self._q
+
+    def asked(self, *proposal: Any) -> None:
+        self.view._with_asked(*proposal)
+
+    def argument(self, numbers: list[int]) -> Tensor:
+        return self.view.pending
+
+    def returned(self, numbers: list[int], result: Any) -> None:
+        X, told = self.view.pending, self.log.numbers("told")
+        self.untold, Y = (X.tolist(), result), _checks.as_tensor("the values of f", result, "q x M")
+        if self.unsure is not None and Y.shape == (len(told), 1):  # so that it is rescued rightly
+            rows = np.hstack([half.T for half in np.hsplit(self.log.results(told), 2)]).tolist()
+            runs = {
+                n: self.log.runs[n]._replace(results=tuple(r))
+                for n, r in zip(told, rows, strict=True)
+            }
+            self.keep(self.log.replaced(runs=self.log.runs | runs))
+        Y = _as_rows(Y, len(X), result)
+        if not told:
+            self._learn(Y.shape[1])
+        self.view.tell(X, _labels.like(result, Y))
+        self.unsure = result if not told and _labels.may_be_columns(result, Y) else None
+        self.untold = None
+        self.keep(self.log)
+
+    def _learn(self, outputs: int) -> None:
+        goals = self.log.strategy.goals
+        if not self._is_fixed:
+            C = len(goals.limits)
+            M = _checks.integer("num_objectives", max(1, outputs - C), high=_checks.MAX_OBJECTIVES)
+            goals = Goals.plain([goals.signs[0] > 0] * M, C)
+        strategy = dataclasses.replace(self.log.strategy, goals=goals, utility=self._utility)
+        strategy.check(self.view.pending)
+        self.view._log = self.log.replaced(strategy=strategy)
 
 
 def _as_rows(Y: Tensor, size: int, returned: Any) -> Tensor:
@@ -142,22 +174,6 @@ def _as_rows(Y: Tensor, size: int, returned: Any) -> Tensor:
             f"{tuple(Y.shape)}: {returned!r}"
         )
     return Y
-
-
-def _transposed(
-    wrong: Optimizer,
-    bounds: ArrayLike,
-    utility: Any,
-    keywords: dict[str, Any],
-    path: PathLike | None,
-) -> Optimizer:
-    """Return the run with its first batch read as columns, so that it is rescued rightly."""
-    M = wrong.Y.shape[1] - keywords["num_constraints"]
-    optimizer = Optimizer(bounds, M, utility=utility, **keywords)
-    optimizer.tell(optimizer.ask(len(wrong.X)), wrong.Y.mT)
-    if path is not None:
-        os.remove(path)
-    return optimizer
 
 
 def _result(optimizer: Optimizer) -> OptimizationResult:

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas
 
 from r2bo._spaces.inputs import Choice, Input, Integer, Levels
 
@@ -37,9 +38,13 @@ class Axis:
         """Map uniform draws to values that are spread evenly."""
         return self.every()[(levels * self.size).astype(int)]
 
-    def gaps(self, values: Array, value: Array) -> Array:
-        """Return distances as shares of the range, or infinity between distinct labels."""
-        return np.where(values == value, 0.0, np.inf)
+    def place(self, values: Array) -> Array:
+        """Return numbers that differ by shares of the range, or by one or more between labels."""
+        return values
+
+    def can_hold(self, value: float) -> bool:
+        """Whether a run can have had this value, though it may be out of range."""
+        return value in range(int(self.size))
 
     def matches(self, values: Array, value: Array, loosely: bool = False) -> Array:
         """Return where one is the other, perhaps written with fewer decimals.
@@ -127,8 +132,11 @@ class Number(Axis):
     def decode(self, unit: Array) -> Array:
         return self.snap(self.unrounded(unit))
 
-    def gaps(self, values: Array, value: Array) -> Array:
-        return np.abs(self.encode(values) - self.encode(value)).sum(1)
+    def place(self, values: Array) -> Array:
+        return self.encode(values).sum(1)
+
+    def can_hold(self, value: float) -> bool:
+        return math.isfinite(value) and not (self.log and value < 0)
 
     def matches(self, values: Array, value: Array, loosely: bool = False) -> Array:
         result = np.isclose(values, value, rtol=1e-7, atol=0)  # single precision keeps 7 digits
@@ -183,7 +191,9 @@ class Category(Axis):
 
     def shown(self, values: Array) -> Any:
         labels = [self.labels[int(value)] for value in values]
-        return labels if len(set(map(type, self.labels))) == 1 else np.array(labels, dtype=object)
+        # Left to itself, pandas would make None among text NaN, and whole numbers floats.
+        is_plain = len(set(map(type, self.labels))) == 1
+        return labels if is_plain else pandas.Series(labels, dtype=object)
 
 
 def axis_of(spec: Input) -> Axis:

@@ -1,8 +1,6 @@
 """A domain of listed rows, which are encoded only a few at a time."""
 
-import copy
 from collections.abc import Mapping
-from typing import Self
 
 import numpy as np
 import torch
@@ -28,7 +26,6 @@ class Rows(Domain):
         super().__init__(inputs)
         self._keys, first = np.unique(self._keys_of(values), return_index=True)
         self.values = np.asfortranarray(values[first])
-        self._allowed = np.ones(len(first), dtype=bool)
 
     def _keys_of(self, values: Array) -> Array:
         keys = np.zeros(len(values), dtype=np.uint64)
@@ -53,18 +50,16 @@ class Rows(Domain):
         return False
 
     def _is_open(self, taken: Tensor) -> Array:
-        result, (places, found) = self._allowed.copy(), self._find(rows := self.decode(taken))
+        result, (places, found) = (
+            np.ones(len(self.values), bool),
+            self._find(rows := self.decode(taken)),
+        )
         is_row = ((self.encode(rows) - taken.cpu()).abs() <= _SAME_ROW).all(1).numpy()
         result[places[found & is_row]] = False
         return result
 
-    def excluding(self, taken: Tensor) -> Self:
-        result = copy.copy(self)
-        result._allowed = self._is_open(taken)
-        return result
-
-    def count_left(self) -> int:
-        return int(self._allowed.sum())
+    def count_left(self, taken: Array) -> float:
+        return int(self._is_open(self.encode(taken)).sum())
 
     def _some(self, count: int, seed: int, taken: Tensor) -> Tensor:
         rows = np.flatnonzero(self._is_open(taken))

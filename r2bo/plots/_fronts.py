@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from r2bo import _checks
-from r2bo._campaign import Campaign, state_of
+from r2bo._campaign import Campaign, log_of
 from r2bo._checks import ArrayLike
 from r2bo._goals import Goals
 from r2bo.plots._reading import host, labels_of, new_axes
@@ -66,8 +66,7 @@ def plot_front(
         shortlist: Mark that many runs of a campaign's shortlist, at their predicted values.
     """
     if isinstance(Y, Campaign):
-        state = state_of(Y)
-        values, goals = state.data().Y, state.plan.strategy.goals
+        values, goals = log_of(Y).data().Y, log_of(Y).strategy.goals
         names = labels_of(Y.objectives) if names is None else names
     elif predicted or shortlist:
         raise ValueError(f"Y must be a Campaign for a prediction, got a {type(Y).__name__}")

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from r2bo import _checks
-from r2bo._campaign import Campaign, state_of
+from r2bo._campaign import Campaign, log_of
 from r2bo._checks import ArrayLike
 from r2bo._goals import Goals
 from r2bo._utilities import R2Utility, check_utility
@@ -32,7 +32,7 @@ def plot_improvement(
     """
     goals, labels, shown = Goals.plain([True, True]), ["objective 1", "objective 2"], utility
     if isinstance(Y, Campaign):
-        goals, labels = state_of(Y).plan.strategy.goals, labels_of(Y.objectives)
+        goals, labels = log_of(Y).strategy.goals, labels_of(Y.objectives)
         values = host("the campaign's front", Y.front[list(Y.objectives)], "n x 2", 2)
     else:
         values = host("Y", Y, "n x 2", 2)

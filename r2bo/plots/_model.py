@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from r2bo._campaign import Campaign, predictor_of, state_of
+from r2bo._campaign import Campaign, predictor_of
 from r2bo.plots._reading import labels_of
 
 
@@ -18,7 +18,10 @@ def plot_leave_one_out(campaign: Campaign, *, axes: Sequence[Axes] | None = None
     """
     if not isinstance(campaign, Campaign):
         raise TypeError(f"campaign must be a Campaign, got a {type(campaign).__name__}")
-    names, panels = labels_of(state_of(campaign).plan.outputs), predictor_of(campaign).left_out()
+    names, panels = (
+        labels_of(predictor_of(campaign).plan.outputs),
+        predictor_of(campaign).left_out(),
+    )
     if axes is None:
         columns = min(3, len(names))
         rows = -(-len(names) // columns)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from r2bo import _checks
-from r2bo._campaign import Campaign, state_of
+from r2bo._campaign import Campaign, log_of
 from r2bo._checks import ArrayLike
 from r2bo._utilities import R2Utility, check_utility
 from r2bo.plots._reading import host, labels_of, new_axes
@@ -41,7 +41,7 @@ def utility_trace(
 
 
 def _of_campaign(campaign: Campaign, utility: R2Utility | None) -> tuple[Tensor, R2Utility]:
-    strategy, Y = state_of(campaign).plan.strategy, state_of(campaign).data().Y
+    strategy, Y = log_of(campaign).strategy, log_of(campaign).data().Y
     values = strategy.goals.objectives(Y)
     valid = values.isfinite().all(-1) & (strategy.goals.margins(Y) <= 0).all(-1)
     if not valid.any():

@@ -1,6 +1,7 @@
 import functools
 import json
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -8,13 +9,15 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pandas
 import pytest
 from pandas.testing import assert_frame_equal
+from scipy.spatial.distance import pdist
 
 import r2bo
 from r2bo import Campaign
-from r2bo.spaces import Pool
+from r2bo.spaces import Choice, Pool, Real, Space
 from tests.campaign.helpers import advanced, campaign, line, measured, trade_off
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -223,3 +226,163 @@ def test_a_stale_save_does_not_silently_bring_back_a_cleared_result(tmp_path):
     with pytest.warns(UserWarning, match="It is kept as"):
         one.save(path)
     assert Campaign.load(tmp_path / "c.1.json").results.a.isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize(("budget", "workers"), [(30, 1), (30, 3), (4, 1)])
+def test_a_function_that_always_raises_stops_early_and_uses_no_budget(budget, workers, tmp_path):
+    calls, options = [], {"workers": workers, "save_to": tmp_path / "c.json", "progress": False}
+    with pytest.raises(RuntimeError, match="KeyError: 'typo'.*max_failures") as caught:
+        line().run(lambda x: calls.append(x) or x["typo"], budget, **options)
+    assert isinstance(caught.value.__cause__, KeyError) and len(calls) <= min(budget, 10)
+    results = line().run(trade_off, min(budget, 12), **options)
+    assert len(results) == min(budget, 12) and results.a.notna().all()
+
+
+def test_a_function_that_breaks_later_stops_too_and_real_failures_can_be_allowed():
+    one, calls = line(num_initial=99), []
+    with pytest.raises(RuntimeError, match="24 in a row"):
+        one.run(lambda x: calls.append(x) or trade_off(x if len(calls) < 3 else {}), 60)
+    assert (len(one.results), len(one.pending)) == (2, 24)
+    assert line().run(lambda x: 1 / 0, 9, max_failures=10).a.isna().sum() == 9
+
+
+class Unpicklable(Exception):
+    def __init__(self, code, text):
+        super().__init__(f"{text} ({code})")
+
+
+def fragile(x):
+    if x["x"] > 0.5:
+        raise Unpicklable(7, "no licence")
+    return trade_off(x)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_an_exception_that_cannot_be_pickled_is_a_failed_run():
+    with ProcessPoolExecutor(1) as pool:
+        results = line().run(fragile, 4, pool, progress=False)
+    assert (results.failure.str.contains("Unpicklable: no licence") == (results.x > 0.5)).all()
+
+
+def test_an_executor_that_is_shut_down_stops_the_run():
+    one, pool = line(), ThreadPoolExecutor(1)
+
+    def f(x):
+        time.sleep(0.2)
+        pool.shutdown(wait=False, cancel_futures=True)
+        return trade_off(x)
+
+    with pytest.raises(RuntimeError, match="shutdown|must stay open"):
+        one.run(f, 3, pool, 3, progress=False)
+    assert (len(one.results), len(one.pending)) == (1, 2)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_on_dask_no_result_and_no_budget_is_lost(tmp_path, local_cluster, monkeypatch):
+    from distributed import Client
+
+    first = line().ask().x[0]
+
+    def f(x):
+        time.sleep(0 if x["x"] == first else 1)
+        return None if x["x"] == first else {"a": 1, "b": 2}
+
+    with local_cluster() as cluster, Client(cluster) as client:
+        with pytest.raises(ValueError, match="f must return a dict"):
+            (one := line()).run(f, 2, client, 2, progress=False)
+        assert one.results.run.tolist() == [2]
+        (tmp_path / "only_here.py").write_text("def f(x):\n    return {'a': 1, 'b': 2}\n")
+        monkeypatch.syspath_prepend(tmp_path)  # the workers have started without it
+        with pytest.raises(RuntimeError, match="No module named 'only_here'"):
+            (one := line()).run(__import__("only_here").f, 20, client, 2, progress=False)
+        assert one.results.empty
+
+
+@pytest.mark.parametrize("make", [campaign, pooled])
+def test_the_order_of_a_files_keys_means_nothing(make, tmp_path):
+    one = advanced(make(), 3, f=measured.__defaults__[0] if make is campaign else trade_off)
+    one.save(path := tmp_path / "c.json")
+    path.write_text(json.dumps(json.loads(path.read_text()), sort_keys=True))
+    assert_frame_equal((loaded := Campaign.load(path)).results, one.results)
+    assert_frame_equal(loaded.ask(), one.ask(), check_exact=True)
+
+
+def test_a_first_format_file_whose_keys_were_sorted_is_refused_with_a_remedy(tmp_path):
+    saved, path = json.loads((FIXTURES / "campaign_v1.json").read_text()), tmp_path / "c.json"
+    path.write_text(json.dumps(saved, sort_keys=True))
+    with pytest.raises(ValueError, match='Add the key "order"'):
+        Campaign.load(path)
+    parts = {"inputs": saved["space"]["inputs"], **{k: saved[k] for k in ("objectives", "limits")}}
+    order = {key: list(part) for key, part in parts.items()}
+    path.write_text(json.dumps(saved | {"order": order}, sort_keys=True))
+    expected = Campaign.load(FIXTURES / "campaign_v1.json").results
+    assert_frame_equal(Campaign.load(path).results, expected)
+
+
+@pytest.mark.parametrize("damage", [('"run": 2,', '"run": 1,'), ('"seed":', '"runs": [], "seed":')])
+def test_a_file_with_a_run_or_a_key_twice_is_refused(damage, tmp_path):
+    advanced(line(), 1, 2, trade_off).save(path := tmp_path / "c.json")
+    path.write_text(path.read_text().replace(*damage))
+    with pytest.raises(ValueError, match="damaged"):
+        Campaign.load(path)
+
+
+@pytest.mark.parametrize("sizes", [(2, 2), (1, 3), (3, 1)])
+@pytest.mark.parametrize("make", [line, lambda: r2bo.Optimizer([[0], [1]], 2)])
+def test_two_copies_that_each_ask_and_save_are_noticed(make, sizes, tmp_path):
+    (first := make()).save(path := tmp_path / "c.json")
+    copies = [type(first).load(path) for _ in sizes]
+    for one, q in zip(copies, sizes, strict=True):
+        one.ask(q)
+    copies[0].save(path)
+    with pytest.warns(UserWarning, match="kept as .*c.1.json.* same runs"):
+        copies[1].save(path)
+    kept = (type(first).load(tmp_path / name) for name in ("c.1.json", "c.json"))
+    assert tuple(len(one.pending) for one in kept) == sizes
+
+
+def test_saving_outlasts_a_reader_a_mount_without_chmod_and_a_power_cut(tmp_path, monkeypatch):
+    (one := line()).save(path := tmp_path / "c.json")
+    replace, refusals, synced = os.replace, [PermissionError()] * 2, []
+
+    def held(*names):
+        if refusals:
+            raise refusals.pop()
+        replace(*names)
+
+    def no_chmod(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "replace", held)
+    monkeypatch.setattr(shutil, "copymode", no_chmod)
+    monkeypatch.setattr(os, "fsync", lambda handle: synced.append(os.fstat(handle).st_ino))
+    one.ask(), one.save(path)
+    assert len(Campaign.load(path).pending) == 1 and synced[-1] == tmp_path.stat().st_ino
+
+
+def test_no_run_is_repeated_once_the_best_corner_is_found():
+    sizes = {"low": 1, "middle": 2, "high": 3}
+    space = Space({"T": Real(30, 110), "h": Real(1, 8), "k": Choice(list(sizes))})
+
+    def f(p):
+        k = sizes[p["k"]]
+        return {"f": k * p["T"] * p["h"] / 10, "g": 10 / p["h"] + 100 / p["T"] - k}
+
+    runs = advanced(Campaign(space, {"f": "max", "g": "min"}, seed=0), 9, 4, f).results
+    points = np.column_stack([runs["T"] / 80, runs.h / 7, runs.k.map(sizes)])
+    assert runs.f.max() == 264 and pdist(points, "chebyshev").min() > 0.02
+
+
+@pytest.mark.parametrize("step", [None, 0.1])
+def test_an_abandoned_run_is_not_offered_again(step, tmp_path):
+    space = Space({"x": Real(0, 1, step=step), "y": Real(0, 1, step=step)})
+    one = Campaign(space, {"a": "max"}, seed=0)
+    advanced(one, 1, 6, lambda p: {"a": p["x"] + p["y"]})
+    offered = []
+    for _ in range(5):
+        one.abandon(batch := one.ask())
+        one.save(tmp_path / "c.json")
+        one, offered = Campaign.load(tmp_path / "c.json"), [*offered, *batch[["x", "y"]].to_numpy()]
+    assert pdist(offered, "chebyshev").min() > 0.02 and np.sum(offered[1]) > 1.8

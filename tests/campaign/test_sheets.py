@@ -1,4 +1,6 @@
 import io
+import os
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -10,8 +12,8 @@ from pandas.testing import assert_frame_equal
 
 import r2bo
 from r2bo._campaign import sheets
-from r2bo.spaces import Choice, Space
-from tests.campaign.helpers import campaign, line, measured
+from r2bo.spaces import Choice, Pool, Real, Space
+from tests.campaign.helpers import campaign, line, measured, trade_off
 
 
 @pytest.fixture
@@ -89,7 +91,7 @@ def test_labels_are_written_as_text_and_read_back(suffix, tmp_path):
     else:
         assert {cell.data_type for cell in openpyxl.load_workbook(path).active["B"]} == {"s"}
     other = r2bo.Campaign(one.space, {"a": "max"})
-    other.tell(path)
+    other.tell(path, empty="failed")
     assert other.results["=kind"].tolist() == batch["=kind"].tolist()
     with pytest.raises(FileExistsError, match="path must be a new file"):
         one.write_sheet(path)
@@ -241,7 +243,6 @@ def test_run_numbers_are_checked_against_coarsely_rounded_inputs():
         ('x,notes,a,b\n0.1,"cloudy,1,2\n', "quotation mark"),
         ("x,a,bb\n0.1,1,2\n0.2,1,n.d.\n", r"\['b'\], got the unknown \['bb'\]"),
         ("x,a,\n0.1,1,2\n", "the unknown .'column 3'"),
-        ("run,x (mL),a,b\n1,0.1,1,2\n", "the input 'x' under that name"),
     ],
 )
 def test_a_file_that_would_lose_cells_is_refused(content, message, tmp_path):
@@ -268,3 +269,184 @@ def test_a_second_worksheet_is_refused_if_it_may_hold_results(titles, tmp_path):
     else:
         with pytest.raises(ValueError, match=r"one worksheet, got \['Monday', 'Tuesday'\]"):
             one.tell(path)
+
+
+def from_text(content, tmp_path, one=None, **options):
+    (path := tmp_path / "sheet.csv").write_text(content)
+    (one := one or line()).tell(path, **options)
+    return one
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "x (mL),a (%),a_se (%),b [EUR]\n0.5,70%,2 %,9\n",
+        "x / mL;A %;a (%) SE;b, EUR\n0,5 mL;70;2;9\n",
+    ],
+)
+def test_a_unit_after_a_name_is_read_as_that_name(content, tmp_path):
+    assert from_text(content, tmp_path).results.to_numpy().tolist() == [[1, 0.5, 70, 9, 2]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,a (%),b\n0.1,n.d.,1\n0.2,n.d.,1\n0.3,5,1\n", "row 2, column 'a' must hold a number"),
+        ("x,a,b\n0.1,70%,1\n", r"under the title 'a \(%\)' it is 70"),
+        ("x,a total,b\n0.1,n.d.,1\n", r"the unknown \['a total'\]"),
+        ("x,purity,b\n0.1,70%,1\n", r"the unknown \['purity'\]"),
+        ("x,a (sd),b\n0.1,1,1\n", r"the unknown \['a \(sd\)'\]"),
+        ("x,a (g),a (%),b\n0.1,1,1,1\n", "one column for 'a'"),
+        ("x,a (g),a_se (%),b\n0.1,1,1,1\n", "in its result's unit"),
+        ("x;a;b\n1;70;1.250\n0;60;980\n", "row 2, column 'b' .* thousands or decimals"),
+        ("x\ta\tb\n1\t70\t1.250\n0\t60\t980\n", "thousands or decimals"),
+    ],
+)
+def test_no_result_is_dropped_or_guessed(content, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        from_text(content, tmp_path)
+
+
+def test_a_further_column_that_looks_like_a_result_draws_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match=r"\['a_err', 'b \(2nd\)'\] look like results"):
+        from_text("x,a,a_err,b,b (2nd),bench\n0.1,1,0.1,2,2.1,7\n", tmp_path)
+
+
+def test_the_empty_rows_of_a_plate_are_pending_or_failed_as_told(tmp_path):
+    sheet = measured(line().ask(6), trade_off).astype(object)
+    sheet.loc[2:, ["a", "b"]] = None
+    for options, failed in (({"empty": "pending"}, []), ({"empty": "failed"}, [3, 4, 5])):
+        one = line()
+        one.abandon(one.ask(6)[5:])
+        one.tell(sheet, **options)
+        assert one.results.run[one.results.a.isna()].tolist() == failed
+        assert len(one.pending) + len(one.results) == 5
+    (one := line()).ask(6)
+    with pytest.warns(UserWarning, match='runs 3, 4, 5, 6 have no results.*empty="pending"'):
+        one.tell(sheet)
+    one.tell(sheet, replace=True, empty="pending")
+    assert one.pending.run.tolist() == [3, 4, 5, 6]
+    from_text("run,a,b\n3,Failed,\n4,pending,pending\n5,1,pending\n", tmp_path, one)
+    assert one.pending.run.tolist() == [4, 6] and one.results.a.isna().sum() == 1
+    with pytest.warns(UserWarning, match="runs 6 have no results"):
+        from_text("run,a,b\n6,,\n", tmp_path, one)
+    with pytest.raises(ValueError, match="replace=True, got 'failed'"):
+        one.tell({"run": 1, "a": "failed"})
+
+
+@pytest.mark.parametrize("is_pool", [True, False])
+def test_a_list_of_candidates_with_a_few_done_leaves_the_rest_open(is_pool):
+    table = pandas.DataFrame({"x": np.linspace(0, 1, 1728)})
+    one = r2bo.Campaign(Pool(table), {"a": "max", "b": "min"}) if is_pool else line()
+    one.tell(table.join(measured(table[::83], trade_off)[["a", "b"]]), empty="pending")
+    assert len(one.results) == 21 and one.pending.empty and len(one.ask(2)) == 2
+
+
+def test_a_plate_of_ones_own_that_is_not_done_is_pending():
+    (one := line()).tell({"x": [0.2, 0.7], "a": [1, None], "b": [2, None]}, empty="pending")
+    assert one.pending.x.tolist() == [0.7]
+
+
+def test_another_campaigns_sheet_draws_a_warning_that_names_the_runs():
+    (one := campaign()).ask(3)
+    with pytest.warns(UserWarning, match="runs 1, 2, 3 were told with other inputs"):
+        one.tell(measured(campaign(seed=1).ask(3)))
+
+
+@pytest.mark.parametrize("dropped", [[], ["run"]])
+@pytest.mark.parametrize("correction", [None, 7.0])
+def test_a_withdrawn_value_comes_back_only_with_replace(dropped, correction, tmp_path):
+    one = line()
+    one.tell(sheet := measured(one.ask(2), trade_off))
+    one.tell({"run": 1, "a": correction}, replace=True)
+    one.save(tmp_path / "c.json")
+    one = r2bo.Campaign.load(tmp_path / "c.json")
+    with pytest.raises(ValueError, match="row 0, column 'a' .* replace=True"):
+        one.tell(sheet.drop(columns=dropped))
+    one.tell(sheet.drop(columns=dropped), replace=True)
+    one.tell(sheet)
+    assert_frame_equal(one.results, sheet)
+
+
+@pytest.mark.parametrize("second", [{"a": 5.0, "b": None}, {"a": None, "b": None}])
+@pytest.mark.parametrize("first", [{"a": None, "b": None}, {"a": None, "b": 3.0}])
+def test_a_nearby_run_with_no_result_in_common_is_another_run(first, second):
+    one = r2bo.Campaign(Space({"T": Real(0, 25)}), {"a": "max", "b": "min"})
+    one.tell({"T": 20.4, **first}), one.tell({"T": 20, **second})
+    assert one.results["T"].tolist() == [20.4, 20]
+
+
+def test_indexes_and_merged_cells_keep_results_with_their_runs(asked, tmp_path):
+    sheet, path = asked[1], tmp_path / "sheet.xlsx"
+    indexed = sheet.sort_values("base").set_index(["base", "run"])
+    indexed.to_excel(path)
+    for rows in (indexed, indexed[["yield", "cost"]], dict(indexed.items())):
+        assert_frame_equal(told(rows).results, sheet, check_dtype=False)
+    (fresh := campaign()).tell(path)
+    assert_frame_equal(fresh.results, sheet, check_dtype=False)
+    with pytest.raises(ValueError, match="'cost' must have its rows in the order of"):
+        told({"run": sheet.run, "cost": sheet.cost[::-1]})
+    with pytest.raises(ValueError, match="one column for 'run'"):
+        told(sheet.set_index(sheet.run[::-1]))
+    book = openpyxl.load_workbook(path)
+    book.active.merge_cells("J2:J3")
+    book.save(path)
+    with pytest.raises(ValueError, match="row 3, column 'yield' .* a merged cell"):
+        told(path)
+
+
+def workbook(path, number_format="General", title="a"):
+    book = openpyxl.Workbook()
+    for row in (["x", title, "b"], [0.5, 0.7, 2]):
+        book.active.append(row)
+    book.active["B2"].number_format = book.active["A25000"].number_format = number_format
+    book.create_sheet("Notes").append(["x", "run", "are set by the pump"])
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("number_format", "title", "expected"),
+    [("0.00", "a", 0.7), (r"0\%", "a", 0.7), ('0"%"', "a", 0.7), ("0%", "a (%)", 70)],
+)
+def test_formats_and_notes_in_a_workbook(number_format, title, expected, tmp_path):
+    (one := line()).tell(workbook(tmp_path / "s.xlsx", number_format, title))
+    assert one.results.a.tolist() == [expected]
+
+
+def test_what_a_workbook_is_refused_for_comes_with_a_remedy(tmp_path):
+    with pytest.raises(ValueError, match=r"title 'a \(%\)'.* formatted as 70%"):
+        line().tell(path := workbook(tmp_path / "s.xlsx", "0%"))
+    book = openpyxl.load_workbook(workbook(path))
+    book.copy_worksheet(book.active)["B2"] = 9
+    book.save(path)
+    with pytest.raises(ValueError, match="sheet="):
+        line().tell(path)
+    (one := line()).tell(path, sheet="Sheet Copy")
+    assert one.results.a.tolist() == [9]
+    with zipfile.ZipFile(path := tmp_path / "s.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+    with pytest.raises(ValueError, match=r"\.ods.* Save it as \.xlsx"):
+        line().tell(path)
+
+
+def test_our_own_failure_messages_are_read_back(tmp_path):
+    def f(x):
+        if x["x"] > 0.5:
+            raise ValueError("no convergence at 1, 2, 3, 4, 5\nshape (3, 4), steps 1,2,3,4")
+        return trade_off(x)
+
+    results = line().run(f, 4, progress=False)
+    one = from_text(text(results), tmp_path, empty="failed")
+    assert_frame_equal(one.results, results.drop(columns="failure"))
+
+
+def test_a_full_disk_leaves_no_half_of_a_sheet(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    (one := line()).ask(2)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        one.write_sheet(tmp_path / "sheet.csv")
+    assert os.listdir(tmp_path) == []

@@ -193,3 +193,50 @@ def test_rounded_rows_of_a_continuous_pool_settle_their_runs():
 def test_a_fixed_input_that_is_told_otherwise_gives_a_warning():
     with pytest.warns(UserWarning, match="80 in input heat"):
         over(Space({"x": Real(0, 1), "heat": 25})).tell({"x": 0.5, "heat": 80, "a": 0, "b": 0})
+
+
+def test_log_inputs_fill_their_space_as_rejection_sampling_does():
+    inputs = dict.fromkeys("xyz", Real(1e-19, 1e-6, log=True))
+    rules = [Linear({"x": 1, "y": 1}, upper=1e-9), Linear({"z": 1, "x": -1}, upper=0)]
+    batch = over(Space(inputs, rules)).ask(256)
+    assert (batch.x + batch.y <= 1e-9).all() and (batch.z < 0.999 * batch.x).mean() > 0.99
+    a, b, c = drawn = 10 ** np.random.default_rng(0).uniform(-19, -6, (3, 20_000))
+    for name, expected in zip("xyz", drawn[:, (a + b <= 1e-9) & (c <= a)], strict=True):
+        assert stats.ks_2samp(batch[name], expected).statistic < 0.1
+
+
+@given(
+    st.lists(st.integers(-15, 15), min_size=3, max_size=3),
+    st.integers(-15, 15),
+    st.booleans(),
+    st.sampled_from([1e-3, 1e-9]),
+)
+def test_the_units_of_inputs_and_constraints_make_no_difference(powers, power, log, small):
+    units = dict(zip("xyz", 10.0 ** np.array(powers), strict=True))
+    inputs = {name: Real(1e-12 * unit * log, unit, log) for name, unit in units.items()}
+    x, y, z = (10.0**power / unit for unit in units.values())
+    rules = [
+        Linear({"x": x, "y": y}, 10.0**power * small, 10.0**power * small),
+        Linear({"z": z, "x": -x}, upper=0),
+    ]
+    batch = over(Space(inputs, rules)).ask(16)[list(units)] / list(units.values()) / small
+    assert np.allclose(batch.x + batch.y, 1, rtol=1e-6 + 1e-10 / small * (not log))
+    assert (batch.z <= batch.x + 1e-6).all() and batch.x.nunique() > 12 and batch.z.nunique() > 12
+    with pytest.raises(ValueError, match="must leave some point"):
+        Space(inputs, [*rules, Linear({"z": z}, lower=2 * 10.0**power * small)])
+
+
+def test_a_descriptor_table_may_have_columns_of_text():
+    table = pandas.DataFrame({"name": ["b", "a"], "size": [2, 1], "smiles": ["CC", "C"]})
+    with pytest.warns(UserWarning, match="'smiles' is text"):
+        assert Choice(["a", "b"], table).descriptors == ((1.0,), (2.0,))
+    with pytest.raises(ValueError, match="column 'size', got 'n.d.'. Fill it in"):
+        Choice(["a", "b"], table[["name"]].assign(size=[2, "n.d."]))
+
+
+def test_the_label_none_is_shown_as_none():
+    one, seen = over(Space({"base": Choice(["KOH", None]), "x": Real(0, 1)})), []
+    one.run(lambda p: seen.append(p["base"]) or {"a": p["x"], "b": -p["x"]}, 7, progress=False)
+    for table in (one.ask(4), one.results, one.front, one.shortlist(7), one.predict(one.results)):
+        assert {*table.base} <= {"KOH", None}
+    assert {*seen} == {*one.results.base} == {"KOH", None}

@@ -1,3 +1,4 @@
+import gzip
 import json
 import os
 import pickle
@@ -5,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import optuna
 import pytest
 import torch
 
@@ -111,6 +113,7 @@ def test_a_process_killed_during_save_leaves_the_earlier_file(tmp_path):
     [
         (2, lambda saved: saved["rules"] is False and saved["columns"]["Y"] == ["gain", "cost"]),
         (3, lambda saved: saved["num_initial"] == 5 and saved["Y"][2][1] == "inf"),
+        (4, lambda saved: len(saved["abandoned"]) == 1 and saved["numbers"][:2] == [2, 1]),
     ],
 )
 def test_each_later_fixture_opens_whole(version, has_news, tmp_path):
@@ -122,13 +125,42 @@ def test_each_later_fixture_opens_whole(version, has_news, tmp_path):
     assert optimizer.ask(2).isfinite().all()
 
 
-def test_an_optimizer_pickled_by_an_earlier_release_goes_on():
-    new = run(Optimizer(UNIT_SQUARE, 2, seed=0), bowls, 7)
-    state = {name: vars(new)[name] for name in ("_bounds", "_X", "_Y", "_pending")}
-    state |= {"_M": 2, "_maximize": [True, True], "_utility": None, "_schedule": "auto", "_seed": 0}
-    old = Optimizer.__new__(Optimizer)
-    old.__setstate__(state | {f"_{name}": value for name, value in new._progress._asdict().items()})
-    assert torch.equal(old.ask(), new.ask())
+def pickled(release):
+    """Return objects that a release pickled, with what it said of them as plain values."""
+    return pickle.loads(gzip.decompress(FIXTURE.with_name(f"pickle_{release}.pkl.gz").read_bytes()))
+
+
+@pytest.mark.parametrize("release", ["7b39482", "f93f182"])
+def test_an_optimizer_and_a_sampler_pickled_by_a_release_go_on(release):
+    old = pickled(release)
+    optimizer = pickle.loads(pickle.dumps(old["optimizer"]))
+    assert all(getattr(optimizer, name).tolist() == old[name] for name in ("X", "Y", "pending"))
+    assert torch.pdist(torch.cat([optimizer.ask(2), tensor(old["pending"])])).min() > 0.01
+    study = optuna.create_study(directions=["minimize"] * 2, sampler=old["sampler"])
+    study.optimize(lambda trial: (x := trial.suggest_float("x", 0, 1), 1 - x), 6)
+    assert len(study.best_trials) == 6
+
+
+def test_campaigns_and_a_model_pickled_by_a_release_go_on():
+    old = pickled("f93f182")
+    for one, results in zip(old["campaigns"], old["results"], strict=True):
+        assert one.results.to_csv() == results and len(one.pending) == 1
+        assert one.ask().run[0] == 15 and len(one.shortlist(2)) == 2 and "1 answered" in repr(one)
+    (X, Y), point = old["model_data"], tensor([[0.4] * 3])
+    assert r2bo.qLogExpectedUtilityImprovement(old["model"], X).path == "tuned"
+    new = r2bo.fit_model(X, Y, [[0] * 3, [1] * 3])
+    assert b"r2bo._" not in pickle.dumps(new)
+    new.load_state_dict(old["state_dict"])
+    torch.testing.assert_close(old["model"].posterior(point).mean, tensor(old["mean"]))
+    torch.testing.assert_close(new.posterior(point).mean, tensor(old["mean"]), rtol=1e-2, atol=0)
+
+
+def test_an_abandoned_point_is_not_offered_again_also_after_saving(tmp_path):
+    optimizer = run(Optimizer(UNIT_SQUARE, 2, seed=0), bowls, 2, 4)
+    optimizer.abandon(first := optimizer.ask())
+    optimizer.save(tmp_path / "run.json")
+    assert torch.equal(second := optimizer.ask(), Optimizer.load(tmp_path / "run.json").ask())
+    assert (first - second).abs().max() > 0.02
 
 
 def test_saving_never_destroys_what_a_run_does_not_hold(tmp_path):

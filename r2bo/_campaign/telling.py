@@ -1,0 +1,222 @@
+"""Applying told rows to a log. docs/sheets.md has the rules."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from r2bo import _checks
+from r2bo._campaign.cells import Row, refusal
+from r2bo._campaign.plan import RUN, Plan
+from r2bo._model import SAME_POINT
+from r2bo._runs import Finder, Log, Run, settled
+from r2bo._spaces import SAME_RUN, Pool
+
+Array = np.ndarray
+
+
+def _equal(first: Any, second: Any) -> Array:
+    """Spreadsheets keep 15 digits, and single precision keeps 7."""
+    return np.isclose(first, second, rtol=1e-7, atol=0)
+
+
+class Teller:
+    """Applies the rows of one call to a copy of the runs. Each run takes at most one row.
+
+    Args:
+        empty: What a row with no results means, unless a cell of it says so.
+
+    Attributes:
+        failed: The runs that have become failed ones only because their rows were empty.
+        moved: The suggestions that were told, by number, with other inputs.
+    """
+
+    def __init__(self, plan: Plan, log: Log, replace: bool = False, empty: str = "failed") -> None:
+        self._plan, self._log, self._replace, self._empty = plan, log, replace, empty
+        self._runs, self._used = dict(log.runs), dict[int, Any]()
+        self._pending, self.failed, self.moved = Finder(log, "pending"), list[int](), list[int]()
+
+    def told(self, rows: list[Row]) -> Log:
+        later = []
+        for row in rows:  # those with numbers go first, so that no other row takes their runs
+            if (number := self._number(row)) is None:
+                later.append(row)
+            else:
+                self._apply(number, row)
+        if later:
+            self._by_value(later)
+        total = sum(run.state != "abandoned" for run in self._runs.values())
+        _checks.limit("the number of runs", total, _checks.MAX_POINTS)
+        return self._log.replaced(runs=self._runs)
+
+    def abandoned(self, rows: list[Row]) -> Log:
+        numbers = [self._number(row) for row in rows]
+        others = [k for k, number in enumerate(numbers) if number is None]
+        found = self._settled([rows[k] for k in others], "pending", numbers)
+        for place, k in enumerate(others):
+            numbers[k] = found.get(place)
+        for row, number in zip(rows, numbers, strict=True):
+            if number not in self._runs or self._runs[number or 0].state == "told":
+                raise refusal(row.place, RUN, "a pending run", number or "other inputs")
+        return self._log.with_state([number or 0 for number in numbers], "abandoned")
+
+    def inputs_of(self, row: Row) -> Array:
+        """Return a row's inputs. Those that it lacks are taken from its run."""
+        number = self._number(row)
+        return self._inputs(row, None if number is None else self._runs.get(number))
+
+    def _number(self, row: Row) -> int | None:
+        if math.isnan(value := row.values.get(RUN, math.nan)):
+            return None
+        if not (0 <= value < 2**53 and value % 1 == 0):
+            raise refusal(row.place, RUN, "a whole number", value)
+        if value in self._used:
+            got = f"that of row {self._used[int(value)]}"
+            raise refusal(row.place, RUN, "a number of its own", got)
+        return int(value)
+
+    def _inputs(self, row: Row, known: Run | None = None) -> Array:
+        result = []
+        for k, (name, axis) in enumerate(self._log.domain.axes.items()):
+            value = row.values.get(name, math.nan)
+            if known and name in row.guessed and value != known.inputs[k]:
+                raise refusal(row.place, name, "a label", "an empty cell, which may be a lost one")
+            if math.isnan(value) and (known or axis.size == 1):
+                value = known.inputs[k] if known else axis.low
+            if not axis.can_hold(value):
+                got = "nothing" if math.isnan(value) else value
+                raise refusal(row.place, name, "a value of that input", got)
+            result.append(value)
+        return np.array(result)
+
+    def _results(self, row: Row) -> Array:
+        columns = self._plan.columns
+        for name in columns[len(columns) // 2 :]:
+            if (value := row.values.get(name, 0.0)) < 0 or value == math.inf:
+                raise refusal(row.place, name, "a standard error of zero or more", value)
+        return np.array([row.values.get(name, math.nan) for name in columns])
+
+    def _meaning(self, row: Row) -> str | None:
+        """Return "failed" or "pending" for a row with no results."""
+        if any(not math.isnan(row.values.get(name, math.nan)) for name in self._plan.outputs):
+            return None
+        return max(row.words.values(), default=self._empty)
+
+    def _settled(self, rows: list[Row], state: str, used: Any) -> dict[int, int]:
+        return settled(self._log, np.array([self._inputs(row) for row in rows]), state, used)
+
+    def _by_value(self, rows: list[Row]) -> None:
+        """Give each row the run that it repeats, settles, completes or corrects, or a new one."""
+        finder, found = Finder(self._log, "told"), dict[int, int]()
+        # The fullest rows find their runs first, as one with empty cells may fit several.
+        order = sorted(range(len(rows)), key=lambda k: np.isnan(self._results(rows[k])).sum())
+        for k in order:
+            if repeated := self._told(finder, rows[k], complete=False):
+                found[k], self._used[repeated[0]] = repeated[0], rows[k].place
+        for state in ("pending", "abandoned"):
+            rest = [k for k in range(len(rows)) if k not in found]
+            own = self._settled([rows[k] for k in rest], state, self._used)
+            found |= {rest[place]: number for place, number in own.items()}
+        # A pool's rows, or more than any batch holds, are a list of candidates and not under way.
+        idle = [
+            k for k, row in enumerate(rows) if k not in found and self._meaning(row) == "pending"
+        ]
+        is_list = isinstance(self._plan.space, Pool) or len(idle) > _checks.MAX_BATCH
+        skipped, last = (
+            {k for k in idle if is_list and not rows[k].words},
+            max(self._runs, default=0),
+        )
+        for k, row in enumerate(rows):
+            numbers = [found[k]] if k in found else self._told(finder, row, complete=True)
+            if self._replace and not numbers:
+                near = finder.near(self._inputs(row), loosely=False)
+                if len(numbers := [n for _, n in near if n not in self._used]) > 1:
+                    wanted = f"one of the replicates {numbers} to replace"
+                    raise refusal(row.place, RUN, wanted, "nothing")
+            if numbers or k not in skipped:
+                last += not numbers
+                self._apply(numbers[0] if numbers else last, row)
+
+    def _told(self, finder: Finder, row: Row, complete: bool) -> list[int]:
+        """Return the told runs that a row says nothing new of or, if `complete`, nothing against.
+
+        Rounded inputs may be another run's. They count only if a result is the same too, or if
+        they are very close.
+        """
+        results, numbers = self._results(row), []
+        for gap, number in finder.near(self._inputs(row), loosely=False):
+            old = np.array((run := self._runs[number]).results)
+            same = _equal(old, results)
+            for place, value in run.withdrawn:  # it is an old sheet's row, which is then refused
+                same[place] |= _equal(value, results[place])
+            if complete:
+                fits = (same | np.isnan(old + results)).all()
+            else:
+                fits = (same | np.isnan(results)).all() and (same.any() or np.isnan(old).all())
+            if fits and number not in self._used and (same.any() or gap <= SAME_POINT):
+                numbers.append(number)
+        return numbers
+
+    def _apply(self, number: int, row: Row) -> None:
+        known, meaning, self._used[number] = self._runs.get(number), self._meaning(row), row.place
+        inputs, results = self._inputs(row, known), self._results(row)
+        if not (self._replace or (known and self._same(known, inputs, rounded=False).all())):
+            # Sheets are often rounded to one decimal, which moves a share by up to 5%.
+            near = self._pending.near(inputs, 0.1, loosely=False)
+            if RUN in row.values and (others := [n for _, n in near if n not in self._used]):
+                raise refusal(row.place, RUN, f"{others[0]}, whose inputs that row has", number)
+            self.moved += [number] * bool(known and known.state != "told")
+        if known and known.state == "abandoned" and meaning and "failed" not in row.words.values():
+            return
+        withdrawn = known.withdrawn if known else ()
+        if known and known.state == "told":
+            old = np.array(known.results)
+            if not self._replace:
+                self._check_unchanged(number, row, inputs, results)
+                inputs = np.array(known.inputs)
+            given = (
+                np.isin(self._plan.columns, list(row.values)) if self._replace else np.isnan(old)
+            )
+            results = np.where(given, results, old)
+            gone = np.flatnonzero(~np.isnan(old) & ~_equal(old, results)).tolist()
+            withdrawn = (*withdrawn, *((place, known.results[place]) for place in gone))
+            meaning = meaning if self._replace and np.isnan(results).all() else None
+        for place, value in () if self._replace else withdrawn:
+            if _equal(value, row.values.get(name := self._plan.columns[place], math.nan)) and (
+                not known or known.state != "told" or not _equal(value, known.results[place])
+            ):
+                wanted = f"no value that was withdrawn from run {number}, unless replace=True"
+                raise refusal(row.place, name, wanted, f"{value:.15g}")
+        self.failed += [number] * (meaning == "failed" and not row.words and not self._replace)
+        failure = known.failure if known and np.isnan(results).all() else ""
+        asked = known.asked if known else None
+        run = Run(
+            "told", tuple(inputs.tolist()), asked, tuple(results.tolist()), failure, withdrawn
+        )
+        is_pending = meaning == "pending"
+        self._runs[number] = (
+            run._replace(state="pending", results=(), failure="") if is_pending else run
+        )
+
+    def _same(self, known: Run, inputs: Array, rounded: bool) -> Array:
+        """Return which inputs are the run's: close or with fewer decimals, or if `rounded` both."""
+        result = []
+        for axis, pair in zip(
+            self._log.domain.axes.values(), np.c_[known.inputs, inputs], strict=True
+        ):
+            is_close = np.ptp(axis.place(pair)) <= SAME_RUN
+            is_decided = pair[0] == pair[1] or is_close != rounded
+            result.append(is_close if is_decided else axis.matches(pair[:1], pair[1:])[0])
+        return np.array(result)
+
+    def _check_unchanged(self, number: int, row: Row, inputs: Array, results: Array) -> None:
+        known, advice = self._runs[number], f"what was told for run {number}, unless replace=True"
+        for name, old, new in zip(self._plan.columns, known.results, results, strict=True):
+            is_failed = row.words.get(name) == "failed"
+            if not (math.isnan(old) or (math.isnan(new) and not is_failed) or _equal(old, new)):
+                got = "'failed'" if is_failed else f"{new:.15g}"
+                raise refusal(row.place, name, f"{old:.15g}, {advice}", got)
+        kept, axes = self._same(known, inputs, rounded=True), self._log.domain.axes
+        for (name, axis), same, value in zip(axes.items(), kept, inputs, strict=True):
+            if not same:
+                raise refusal(row.place, name, advice, axis.shown(value[None])[0])

@@ -1,0 +1,56 @@
+"""The saved run. docs/files.md gives the format, whose keys are never changed."""
+
+import math
+from typing import Any
+
+from r2bo import _checks
+from r2bo._acquisition import RandomizedGreedySchedule, ThresholdSchedule
+from r2bo._runs import Format, Run, Runs, Saved
+from r2bo._runs.saving import CUSTOM
+from r2bo._utilities.specs import from_spec
+
+_SCHEDULES = {kind.__name__: kind for kind in (ThresholdSchedule, RandomizedGreedySchedule)}
+
+
+def read_runs(saved: Saved) -> Runs:
+    """Before version 4 no abandoned point was kept, and the runs are numbered in their order."""
+    told, pending, abandoned = saved["X"], saved["pending"], saved.get("abandoned", [])
+    states = ["told"] * len(told) + ["pending"] * len(pending) + ["abandoned"] * len(abandoned)
+    numbers = saved.get("numbers", range(1, len(states) + 1))
+    D, outputs = len(saved["bounds"][0]), saved["num_objectives"] + saved["num_constraints"]
+    if len(set(numbers)) != len(states) or len(saved["Y"]) != len(told):
+        raise ValueError("X, Y and numbers differ in length, or a number comes twice")
+    runs, asked = {}, saved.get("asked", {})
+    for k, (number, state, row) in enumerate(
+        zip(numbers, states, told + pending + abandoned, strict=True)
+    ):
+        inputs, results = (
+            tuple(map(float, row)),
+            tuple(map(float, *from_spec(saved["Y"][k : k + 1] or [[]]))),
+        )
+        own = tuple(map(float, asked.get(str(number), inputs)))
+        if {len(inputs), len(own)} != {D} or len(results) != outputs * (state == "told"):
+            raise ValueError(f"point {k} does not fit the run")
+        _checks.number(f"the sum of point {k}", sum(inputs), -math.inf)
+        errors = (math.nan,) * len(results)
+        runs[_checks.integer("numbers", number)] = Run(state, inputs, own, results + errors)  # type: ignore[arg-type]
+    return runs
+
+
+def _definition(saved: Saved) -> list[object]:
+    return [saved[key] for key in ("bounds", "num_objectives", "num_constraints")]
+
+
+FORMAT = Format("run", 4, read_runs, _definition)
+
+
+def schedule_to_spec(schedule: Any) -> Any:
+    if type(schedule) in _SCHEDULES.values():
+        return {"class": type(schedule).__name__, **vars(schedule)}
+    return CUSTOM if callable(schedule) else schedule
+
+
+def schedule_from_spec(spec: Any) -> Any:
+    if not isinstance(spec, dict):
+        return spec
+    return _SCHEDULES[spec["class"]](**{k: v for k, v in spec.items() if k != "class"})

@@ -1,0 +1,167 @@
+"""Saved logs: versioned JSON, and when a file may be replaced. docs/files.md has the formats."""
+
+import contextlib
+import hashlib
+import json
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from r2bo import _checks
+from r2bo._runs import storage
+from r2bo._runs.log import Log, Runs
+from r2bo._runs.storage import PathLike
+from r2bo._strategy import Progress
+from r2bo._utilities.specs import NotBuiltIn, to_spec
+
+CUSTOM = "custom"  # stands for a user's own utility or schedule
+_DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError)
+Saved = dict[str, Any]
+
+
+class Format(NamedTuple):
+    """What a file holds, a run or a campaign, and the newest version of its format.
+
+    Attributes:
+        runs: Reads the runs of a file.
+        definition: Reads what must be equal in two files for their runs to mean the same.
+    """
+
+    kind: str
+    version: int
+    runs: Callable[[Saved], Runs]
+    definition: Callable[[Saved], object]
+
+    def dumped(self, log: Log, own: Saved) -> bytes:
+        """Return a file with what all formats hold of a log, and this one's `own` keys."""
+        try:
+            utility = to_spec(log.strategy.utility)
+        except NotBuiltIn:
+            utility = CUSTOM
+        head = {"format": f"r2bo {self.kind}", "version": self.version, "utility": utility}
+        shared = {"seed": log.strategy.seed, "num_initial": log.strategy.num_initial}
+        saved = head | shared | log.progress._asdict() | own
+        return (json.dumps(saved, allow_nan=False) + "\n").encode()
+
+    def parse(self, content: bytes, path: PathLike) -> Saved:
+        name, expected = f"r2bo {self.kind}", f"path must be a {self.kind} saved by r2bo"
+        try:
+            saved = json.loads(content, object_pairs_hook=_each_key_once)
+        except (ValueError, RecursionError) as error:
+            got = (
+                "a truncated or damaged one"
+                if name.encode() in content
+                else "a file that is not JSON"
+            )
+            raise ValueError(f"{expected}, got {got}: {path}") from error
+        found = saved.get("format") if isinstance(saved, dict) else None
+        if found != name or type(saved.get("version")) is not int:
+            is_ours = found in ("r2bo run", "r2bo campaign")
+            got = f"an {found}" if is_ours else "some other JSON file"
+            raise ValueError(f"{expected}, got {got}: {path}")
+        if not 1 <= saved["version"] <= self.version:
+            raise ValueError(
+                f"path must have format version at most {self.version}, got version "
+                f"{saved['version']}: {path}. Upgrade r2bo to open a file from a newer release."
+            )
+        return saved
+
+    def is_within(self, part: Saved, whole: Saved) -> bool:
+        """Whether `whole` has every run and answer of `part`, with the same results or more."""
+        runs, others, answers = self.runs(part), self.runs(whole), part.get("answers", [])
+        return not (runs or answers) or (
+            self.definition(part) == self.definition(whole)
+            and all(answer in whole["answers"] for answer in answers)
+            and all(n in others and run.is_kept_in(others[n]) for n, run in runs.items())
+        )
+
+
+def _each_key_once(pairs: list[tuple[str, Any]]) -> Saved:
+    if len(result := dict(pairs)) < len(pairs):
+        raise ValueError("a key comes twice")
+    return result
+
+
+def read_progress(saved: Saved) -> Progress:
+    for start in saved["starts"].values():
+        _checks.tensor("starts", start, "hyperparameters", 1)
+    num_sobol = _checks.integer("num_sobol", saved["num_sobol"], 0, 2**20)
+    return Progress(num_sobol, _checks.integer("round", saved["round"], low=0), saved["starts"])
+
+
+class File:
+    """Remembers each file as a log last read or wrote it, to notice what others have saved."""
+
+    def __init__(self, form: Format) -> None:
+        self._format, self._seen = form, dict[Path, bytes]()
+
+    @contextlib.contextmanager
+    def reading(self, path: PathLike, **own: Any) -> Iterator[Saved]:
+        """Yield what a file holds. `own` has the arguments that may stand for a user's code."""
+        content = _checks.path(path).read_bytes()
+        saved = self._format.parse(content, path)
+        for name in (name for name in own if own[name] is None and saved.get(name) == CUSTOM):
+            raise ValueError(f"{name} must be given, since {path} used one of your own, got None")
+        try:
+            yield saved
+        except _DAMAGE as error:
+            raise ValueError(
+                f"path must be a {self._format.kind} saved by r2bo, got a damaged one: {path} "
+                f"({type(error).__name__}: {error})"
+            ) from error
+        self._seen[Path(path).resolve()] = hashlib.sha256(content).digest()
+
+    def compare(self, path: PathLike, ours: bytes) -> str:
+        """Say whether a file is "earlier" than our content, "later", or "other".
+
+        A file that has changed since we saw it is not earlier, even if we hold all that it does.
+        Its writer may have handed out the same runs as we have.
+        """
+        target = _checks.path(path).resolve()
+        content = target.read_bytes() if target.is_file() else b""
+        if not content or hashlib.sha256(content).digest() in self._seen.values():
+            return "earlier"
+        form = self._format
+        with contextlib.suppress(*_DAMAGE):
+            theirs, own = form.parse(content, path), form.parse(ours, path)
+            if target not in self._seen and form.is_within(theirs, own):
+                return "earlier"
+            if form.is_within(own, theirs) and form.definition(own) == form.definition(theirs):
+                return "later"
+        return "other"
+
+    def has_results(self, path: PathLike) -> bool:
+        """Whether a file holds any, or holds anything but a log."""
+        if not os.path.isfile(path) or os.path.getsize(path) == 0:
+            return os.path.isdir(path)
+        with contextlib.suppress(*_DAMAGE):
+            runs = self._format.runs(self._format.parse(Path(path).read_bytes(), path))
+            return any(run.state == "told" for run in runs.values())
+        return True
+
+    def write(self, path: PathLike, content: bytes) -> None:
+        """Replace a file. Unless that is an earlier state of ours, first keep a copy, and warn."""
+        with storage.locked(path):
+            is_earlier = self.compare(path, content) == "earlier"
+            copy = None if is_earlier else storage.copied(Path(path))
+            storage.write_atomically(path, content)
+        self._seen[Path(path).resolve()] = hashlib.sha256(content).digest()
+        if copy:
+            warnings.warn(
+                f"{path} did not hold an earlier state of this {self._format.kind}. It is kept as "
+                f"{copy}. If another copy has saved there, both may have given out the same runs "
+                "and run numbers: compare their pending runs.",
+                stacklevel=3,
+            )
+
+
+class View:
+    """What the runner needs of `Optimizer` and `Campaign`."""
+
+    _log: Log
+    _file: File
+
+    def save(self, path: PathLike) -> None:
+        raise NotImplementedError
