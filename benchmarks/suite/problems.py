@@ -86,7 +86,7 @@ class Problem(NamedTuple):
         return self.D >= 10 or self.M >= 4
 
 
-def _pymoo(name: str, *arguments: Any) -> Problem:
+def from_pymoo(name: str, *arguments: Any) -> Problem:
     from pymoo.problems import get_problem
 
     own = get_problem(name, *arguments)
@@ -100,7 +100,7 @@ def _pymoo(name: str, *arguments: Any) -> Problem:
     return Problem(f, own.n_var, own.n_obj, own.n_ieq_constr)
 
 
-def _coco(function: int, D: int) -> Problem:
+def from_coco(function: int, D: int) -> Problem:
     """Its first instance, in the box from -5 to 5 that holds both objectives' optima."""
     import cocoex
 
@@ -124,5 +124,5 @@ def _botorch(name: str) -> Problem:
 @functools.cache
 def get_problem(name: str) -> Problem:
     entry = ENTRIES[name]
-    load: Any = {"pymoo": _pymoo, "coco": _coco, "botorch": _botorch}[entry.library]
+    load: Any = {"pymoo": from_pymoo, "coco": from_coco, "botorch": _botorch}[entry.library]
     return load(entry.name, *entry.arguments)
