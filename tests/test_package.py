@@ -88,6 +88,7 @@ LAYERS = [
         "_form",
         "_preferences",
         "_labels",
+        "_progress",
         "_transforms",
     },
     {"weights", "scalarizations", "models"},

@@ -23,7 +23,7 @@ REFERENCES = Path(__file__).with_name("large_references.json")
 
 
 class Entry(NamedTuple):
-    """`optimum` is the best value of the inputs that do not place a point on the front, if known."""
+    """`optimum` is the best value, if known, of the inputs that set the distance from the front."""
 
     name: Any
     D: int

@@ -6,24 +6,26 @@ from r2bo._acquisition.adjusted import (
     qLogAdjustedExpectedUtilityImprovement,
 )
 from r2bo._acquisition.building import check_usable
+from r2bo._acquisition.criterion import Criterion
 from r2bo._acquisition.front import MAX_SIZE, predicted_front, search_front
 from r2bo._acquisition.improvement import (
     qExpectedUtilityImprovement,
     qLogExpectedUtilityImprovement,
 )
 from r2bo._acquisition.knowledge import qUtilityKnowledgeGradient
-from r2bo._acquisition.loop import LogImprovement
+from r2bo._acquisition.optimize import optimize_acqf
 from r2bo._acquisition.schedules import RandomizedGreedySchedule, ThresholdSchedule
 from r2bo._acquisition.upper_bound import UpperConfidenceBoundModel
 
 __all__ = [
     "MAX_SIZE",
-    "LogImprovement",
+    "Criterion",
     "RandomizedGreedySchedule",
     "ThresholdSchedule",
     "UpperConfidenceBoundModel",
     "VarianceAdjustment",
     "check_usable",
+    "optimize_acqf",
     "predicted_front",
     "qAdjustedExpectedUtilityImprovement",
     "qExpectedUtilityImprovement",

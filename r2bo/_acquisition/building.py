@@ -13,6 +13,7 @@ from r2bo._acquisition.state import State
 from r2bo._envelope import Envelope
 from r2bo._posterior import Normals, Posterior, Sampler
 from r2bo._utilities import R2Utility, spans
+from r2bo.pareto import is_pareto_optimal
 
 _PRUNING_SAMPLES = 1024
 _LEAST_PARAMETERS = 16  # for each posterior sample, where each has its own
@@ -47,8 +48,13 @@ def build_state(
     empty = outcomes.under_risk(Envelope.of(draw, none, None, extremes, prior.plain.fusable))
     values = outcomes(samples, kept)
     envelope = empty.cleared().raised(outcomes.objectives(values), outcomes.feasible(values))
+    front = (
+        X[is_pareto_optimal(plain.objectives(marginal).mean(0))]
+        if marginal.shape[1] == len(X)
+        else X
+    )
     fields = envelope, envelope, None if posterior.plain.is_cached else empty
-    return State(posterior, outcomes, *fields, options.log, spans(X), X[:0], X[:0]), utility
+    return State(posterior, outcomes, *fields, options.log, spans(X), front, X[:0], X[:0]), utility
 
 
 def resolve_utility(

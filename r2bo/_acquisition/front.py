@@ -16,6 +16,7 @@ from torch import Tensor
 
 from r2bo import _checks
 from r2bo._acquisition import arguments
+from r2bo._acquisition.criterion import Frame
 from r2bo._acquisition.outcomes import Outcomes
 from r2bo._checks import ArrayLike
 from r2bo._envelope import Envelope, Sums
@@ -155,24 +156,19 @@ def front_in_box(
     mean: PosteriorMean, outcomes: Outcomes, box: Tensor, known: Tensor, *arguments: Any
 ) -> Tensor:
     """As `search_front`, in the units of `2 x D` bounds, of which some may be equal."""
-    domain, free = Domain.box(box), box[0] < box[1]
-    if not free.any():
+    domain, frame = Domain.box(box), Frame.of(box)
+    if not frame.free:
         raise ValueError(f"bounds must leave an input to design, got only {box[0].tolist()}")
 
-    def points(unit: Tensor) -> Tensor:
-        shares = unit.new_zeros(len(unit), len(free))
-        shares[:, free] = unit
-        return box[0].double().lerp(box[1].double(), shares)
-
     def means(unit: Tensor) -> tuple[Tensor, Tensor]:
-        values = outcomes(mean(X := points(unit))[None], X)[0]
+        values = outcomes(mean(X := frame.points(unit))[None], X)[0]
         Y = outcomes.objectives(values)
         return Y, values[:, Y.shape[1] :]
 
     found = search_front(
         means, domain, domain.encode(known, box).clamp(0, 1), box.dtype, *arguments
     )
-    return points(found).to(box).clamp(*box)
+    return frame.points(found).to(box).clamp(*box)
 
 
 @torch.inference_mode(False)

@@ -59,15 +59,17 @@ class FusedValue(NamedTuple):
         stuck = (value <= samples.shape[2] * self.sums.height) | (top < math.log(0.5))
         return np.log(value) + (top + self.log_unit), gradient, stuck
 
-    def of_points(self, sampler: "FusedSampler", X: Array, differentiate: bool) -> Results:
-        """The same for `b x q x D` points, with the gradient in those."""
+    def of_points(
+        self, sampler: "FusedSampler", X: Array, differentiate: bool, count: int
+    ) -> Results:
+        """The same for `b x q x D` points, from the first `count` samples unless that is zero."""
 
         def evaluate(points: Array) -> Results:
-            samples, pull_back = sampler.sample(points, differentiate)
+            samples, pull_back = sampler.sample(points, differentiate, count)
             value, gradient, stuck = self.of_samples(samples, differentiate)
             return value, pull_back(gradient) if differentiate else value, stuck
 
-        work = X.shape[1] * sampler.work * (3 if differentiate else 1)
+        work = X.shape[1] * sampler.work * (3 if differentiate else 1) // (4 if count else 1)
         pieces = min(len(X), len(X) * work // _PIECE)
         if pieces <= 1:
             return evaluate(X)

@@ -7,11 +7,11 @@ the log form's tail would lead every other point to the very same place.
 import torch
 from torch import Tensor
 
-_RADIUS = 0.05  # as a share of the baseline's range in each input
+RADIUS = 0.05  # as a share of the baseline's range in each input
 
 
 def _log_factors(X: Tensor, others: Tensor, ranges: Tensor) -> Tensor:
-    steps = (X.unsqueeze(-2) - others.unsqueeze(-3)) / (_RADIUS * ranges)
+    steps = (X.unsqueeze(-2) - others.unsqueeze(-3)) / (RADIUS * ranges)
     return (1e-12 - (-steps.double().square().sum(-1)).expm1()).log()
 
 

@@ -16,6 +16,8 @@ from r2bo._autograd import needs_gradient, with_gradients
 from r2bo._envelope import Envelope
 from r2bo._posterior import Sampler
 
+Array = np.ndarray
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class State:
@@ -26,6 +28,7 @@ class State:
         empty: The envelope of no points, if the posterior cannot hold the fixed samples still.
         log: Whether values are smoothed logs.
         ranges: The baseline's `D` ranges.
+        front: The baseline's points whose means are not dominated.
         pending: The `p x D` pending points.
         idle: Those of them that improve on the baseline in no sample.
     """
@@ -39,6 +42,7 @@ class State:
     empty: Envelope | None
     log: bool
     ranges: Tensor
+    front: Tensor
     pending: Tensor
     idle: Tensor
 
@@ -54,10 +58,6 @@ class State:
         return dataclasses.replace(
             self, posterior=posterior, envelope=envelope, pending=pending, idle=idle
         )
-
-    def thinned(self) -> Self:
-        """Return a cheaper and rougher copy, for ranking many points."""
-        return dataclasses.replace(self, envelope=self.envelope.thinned())
 
     @functools.cached_property
     def is_direct(self) -> bool:
@@ -75,6 +75,10 @@ class State:
         This is the paper's approximate EUI: the mean over samples f_h of
         U_J(f_h(fixed and X)) - U_J(f_h(fixed)).
         """
+        if self.is_direct:
+            points, differentiate = X.detach().double().numpy(), needs_gradient(X)
+            values, slopes = map(torch.from_numpy, self.on_arrays(points, differentiate))
+            return with_gradients(values, [X], [slopes]) if differentiate else values
         if self.envelope.fused and self.empty is None:
             value, stuck = self._fused_value(X)
         else:
@@ -85,6 +89,28 @@ class State:
             stuck = torch.as_tensor(stuck, device=X.device)
             value = value + stuck * repulsion.within_batch(X, self.ranges)
         return value
+
+    def on_arrays(self, X: Array, differentiate: bool, samples: int = 0) -> tuple[Array, Array]:
+        """As `improvement` for a state that `is_direct`, with the gradient if that is asked for.
+
+        If a number of `samples` is given, only the first so many are used.
+        """
+        sampler = self.posterior.plain.sampler(X.shape[1])
+        value, gradient, stuck = self._compiled.of_points(sampler, X, differentiate, samples)
+        is_stuck = self.log and X.shape[1] > 1 and stuck.any()
+        if len(self.idle) or is_stuck:
+            from r2bo._acquisition.compiled_repulsion import repel
+
+            own = (one.double().contiguous().numpy() for one in (self.idle, self.ranges))
+            gradient = np.ascontiguousarray(gradient) if differentiate else np.zeros(X.shape)
+            repel(
+                np.ascontiguousarray(X),
+                *own,
+                1.0 * stuck if is_stuck else 0 * value,
+                value,
+                gradient,
+            )
+        return value, gradient
 
     @functools.cached_property
     def _compiled(self) -> FusedValue:
@@ -98,16 +124,12 @@ class State:
 
     def _fused_value(self, X: Tensor) -> tuple[Tensor, Any]:
         """Return the values, and which batches improve in no sample."""
-        source, evaluate = X, self._compiled.of_samples
-        if self.is_direct:
-            evaluate = functools.partial(
-                self._compiled.of_points, self.posterior.plain.sampler(X.shape[1])
-            )
-        else:
-            source = self.posterior.sample(X)
-            source = self.outcomes(source, X) if self.outcomes.plain.affine is None else source
+        source = self.posterior.sample(X)
+        source = self.outcomes(source, X) if self.outcomes.plain.affine is None else source
         differentiate = needs_gradient(source)
-        value, gradient, stuck = evaluate(source.detach().double().numpy(), differentiate)
+        value, gradient, stuck = self._compiled.of_samples(
+            source.detach().double().numpy(), differentiate
+        )
         if not differentiate:
             return torch.from_numpy(value), stuck
         return with_gradients(

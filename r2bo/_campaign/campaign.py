@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from pandas import DataFrame
 
-from r2bo import _checks
+from r2bo import _checks, _progress
 from r2bo._acquisition import MAX_SIZE
 from r2bo._campaign import saving, summary
 from r2bo._campaign.cells import Row, read_rows
@@ -118,9 +118,13 @@ class Campaign(View):
             return DataFrame(columns=[RUN, "result", "value"])
         return self._model().outliers()
 
-    def ask(self, q: int = 1) -> DataFrame:
-        """Return q runs to do: the column `run`, then the inputs. They stay pending until told."""
-        self._log = (before := self._log).with_asked(*before.propose(q))
+    def ask(self, q: int = 1, *, progress: bool = False) -> DataFrame:
+        """Return q runs to do: the column `run`, then the inputs. They stay pending until told.
+
+        With `progress`, a fit or a batch that takes more than two seconds shows a bar.
+        """
+        with _progress.showing(progress):
+            self._log = (before := self._log).with_asked(*before.propose(q))
         return self._plan.frame(self._log, [n for n in self._log.runs if n not in before.runs])
 
     def write_sheet(self, path: PathLike) -> None:

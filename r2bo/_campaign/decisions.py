@@ -17,7 +17,7 @@ from r2bo._posterior import Posterior, PosteriorMean
 from r2bo._random import child_seed
 from r2bo._runs import Log
 from r2bo._threads import one_blas_thread
-from r2bo._utilities import R2Utility, StandardR2Utility
+from r2bo._utilities import HypervolumeUtility, R2Utility, StandardR2Utility
 from r2bo.pareto import is_pareto_optimal
 
 _OPTIONS = 64  # designs that a question is chosen from
@@ -90,13 +90,13 @@ class Predictor:
         values = self._domain.decode(self._X.clamp(0, 1))
         return self._domain.encode(values[self._domain.contains(values)])
 
-    def front(self, size: int) -> DataFrame:
-        strategy = self.log.strategy
+    def _front(self, size: int) -> Tensor:
+        strategy, known = self.log.strategy, (self._means, self._domain, self._valid())
         utility = strategy.goals.adapted(strategy.utility, self._seed, self._X)
-        X = search_front(
-            self._means, self._domain, self._valid(), torch.double, utility, size, self._seed
-        )
-        return self.table(self._domain.decode(X))
+        return search_front(*known, torch.double, utility, size, self._seed)
+
+    def front(self, size: int) -> DataFrame:
+        return self.table(self._domain.decode(self._front(size)))
 
     @torch.no_grad()
     def shortlist(self, log: Log, k: int) -> DataFrame:
@@ -119,16 +119,13 @@ class Predictor:
     @functools.cached_property
     @torch.no_grad()
     def _options(self) -> tuple[Tensor, Tensor]:
-        """Return points of the space, and their objectives, that no other found dominates."""
-        X = self._valid()
-        for index in range(2):
-            anchors = X if len(X) else self._X.clamp(0, 1)
-            raw = self._domain.raw_samples(anchors, child_seed(self._seed, index), X[:0])[1]
-            Y, margins = self._means(X := torch.cat([X, raw]))
-            X, Y = (part[(margins <= 0).all(-1)] for part in (X, Y))
-            X, Y = (part[is_pareto_optimal(Y)] for part in (X, Y))
-        rows = np.unique(Y.numpy(), axis=0, return_index=True)[1]
-        return X[rows], Y[rows]
+        """Return the designs of the whole predicted front, and their objectives."""
+        known, utility = (
+            (self._means, self._domain, self._valid()),
+            HypervolumeUtility(seed=self._seed),
+        )
+        X = search_front(*known, torch.double, utility, 2 * _OPTIONS, self._seed, (0.1,))
+        return X, self._means(X)[0] if len(X) else X
 
     @torch.no_grad()
     def question(self, log: Log) -> DataFrame:

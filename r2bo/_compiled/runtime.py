@@ -16,6 +16,7 @@ Array1 = Annotated[np.ndarray, numba.float64[::1]]
 Array2 = Annotated[np.ndarray, numba.float64[:, ::1]]
 Array3 = Annotated[np.ndarray, numba.float64[:, :, ::1]]
 Array4 = Annotated[np.ndarray, numba.float64[:, :, :, ::1]]
+Indices1 = Annotated[np.ndarray, numba.intp[::1]]
 Codes3 = Annotated[np.ndarray, numba.int16[:, :, ::1]]
 _SCALARS = {int: numba.intp, float: numba.float64, bool: numba.boolean}
 

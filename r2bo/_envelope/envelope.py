@@ -101,15 +101,6 @@ class Envelope:
             return self
         return dataclasses.replace(self, levels=torch.full_like(self.floor, -torch.inf))
 
-    def thinned(self) -> Self:
-        """Return a cheaper estimate from a few of each sample's parameters, if each has its own."""
-        draw, few = self.draw, slice(_TAIL_PARAMETERS)
-        if not isinstance(draw, Draw) or (form := draw.form) is None or form.weights.ndim == 2:
-            return self
-        draw = draw._replace(scalarization=form._replace(weights=form.weights[..., few]))
-        levels, floor = self.levels[:, few], self.floor[:, few]
-        return dataclasses.replace(self, draw=draw, levels=levels, floor=floor)
-
     def gain_over(self, lower: Self) -> float:
         """Return the mean improvement of this envelope over a lower one."""
         return (self.draw.score(self.levels) - self.draw.score(lower.levels)).mean().item()

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo import _checks, _labels
+from r2bo import _checks, _labels, _progress
 from r2bo._checks import ArrayLike
 from r2bo._goals import Goals
 from r2bo._loop import saving
@@ -136,9 +136,13 @@ class Optimizer(View):
         """The results at `pareto_X`."""
         return self.Y[self._log.strategy.goals.best_rows(self.Y)]
 
-    def ask(self, q: int = 1) -> Tensor:
-        """Return `q x D` points to evaluate. They stay pending until told or abandoned."""
-        return self._with_asked(*self._log.propose(q))
+    def ask(self, q: int = 1, *, progress: bool = False) -> Tensor:
+        """Return `q x D` points to evaluate. They stay pending until told or abandoned.
+
+        With `progress`, a fit or a batch that takes more than two seconds shows a bar.
+        """
+        with _progress.showing(progress):
+            return self._with_asked(*self._log.propose(q))
 
     def _with_asked(self, values: np.ndarray, progress: Progress) -> Tensor:
         X = self._tensor(values).clamp(*self._bounds)

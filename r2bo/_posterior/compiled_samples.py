@@ -122,11 +122,11 @@ def forward(
         panels: With `extents`, the packed `G x n x T (r + S)` matrix that gives each task r
             whitened covariances and S mean shifts.
         X: `b x q x D` points.
-        out: `H x b x q x outputs`, with H = S members.
+        out: `H x b x q x outputs`, with H at most S members.
     """
     (G, D, n), (b, q, _), (_, N, S), T = points.shape, X.shape, normals.shape, tasks.shape[1]
     width, tile, outputs, flat = r + S, max(1, _TILE // q), out.shape[3], out.reshape(-1)
-    kept = b if keep else min(b, tile)
+    kept, S = b if keep else min(b, tile), len(out) // members
     rows, slopes = np.zeros((min(b, tile) * q + ROWS, n)), np.empty((G, kept * q, n))
     products = np.empty((G, kept * q + ROWS, panels.shape[1] * LANES))
     factors = np.empty((G, kept, N, N))

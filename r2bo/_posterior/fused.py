@@ -1,6 +1,7 @@
 """The calls to the compiled posterior. NumPy in, NumPy out."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -51,15 +52,18 @@ class FusedSampler:
                 self._transforms.append((gp.untransform, slice(*edge)))
         # The samples repeat with the outputs as their period, and a row of H periods vectorizes.
         self._warps = np.tile(warps.T, len(draws[0])).copy() if warps.any() else None
-        self._shape = len(draws[0]), column
+        self._shape, self._members = (len(draws[0]), column), math.lcm(*(gp.members for gp in gps))
         self.work = len(draws[0]) * column + sum(gp.matrix.numel() for gp in gps) // 400
 
-    def sample(self, X: Array, keep: bool) -> tuple[Array, Callable[[Array], Array]]:
+    def sample(
+        self, X: Array, keep: bool, count: int = 0
+    ) -> tuple[Array, Callable[[Array], Array]]:
         """Return `H x b x q x outputs` samples at `b x q x D` points, and a map back of gradients.
 
-        That map may be called only if `keep` is set.
+        That map may be called only if `keep` is set. Otherwise a `count` may limit H.
         """
         X, (H, outputs) = np.array(X, dtype=np.float64, order="C"), self._shape
+        H = min(H, count + -count % self._members) or H
         out = np.empty((H, *X.shape[:2], outputs))
         saved = []
         for group, _, radial in self._groups:

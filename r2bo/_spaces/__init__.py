@@ -1,14 +1,16 @@
 """Input spaces. Each encodes its points in a unit cube, and samples, searches and decodes there."""
 
-from r2bo._spaces.domain import SAME_RUN, Domain, is_near
+from r2bo._spaces.domain import SAME_RUN, Domain, distinct, is_near
 from r2bo._spaces.inputs import Choice, Input, Integer, Label, Levels, Real
 from r2bo._spaces.linear import Linear
 from r2bo._spaces.pool import Rows
-from r2bo._spaces.search import ranked
+from r2bo._spaces.search import RESTARTS, STEPS, climb, ranked
 from r2bo._spaces.space import Pool, Space, domain_of, space_from_spec, space_to_spec
 
 __all__ = [
+    "RESTARTS",
     "SAME_RUN",
+    "STEPS",
     "Choice",
     "Domain",
     "Input",
@@ -20,6 +22,8 @@ __all__ = [
     "Real",
     "Rows",
     "Space",
+    "climb",
+    "distinct",
     "domain_of",
     "is_near",
     "ranked",

@@ -26,6 +26,11 @@ _FAR_OUTSIDE = 0.1  # as a share of the range
 SAME_RUN = 0.02  # a run this close to a suggestion, as a share of each range, is that suggestion
 
 
+def distinct(points: Tensor) -> Tensor:
+    """Return the first of each set of equal rows, in their order."""
+    return points[np.sort(np.unique(points.cpu().numpy(), axis=0, return_index=True)[1]).tolist()]
+
+
 def is_near(points: Tensor, others: Tensor, within: float) -> Tensor:
     """Return which points are that close to any of the others, in every column."""
     return (torch.cdist(points, others, p=math.inf) <= within).any(1)
@@ -154,14 +159,16 @@ class Domain:
             taken = torch.cat([taken, point])
         return taken[len(taken) - count :]
 
-    def raw_samples(self, anchors: Tensor, seed: int, taken: Tensor) -> tuple[Tensor, Tensor]:
+    def raw_samples(
+        self, anchors: Tensor, seed: int, taken: Tensor, total: int = 4 * RAW_SAMPLES
+    ) -> tuple[Tensor, Tensor]:
         """Return valid points spread evenly over the space, and all that a search should rank.
 
         Once the model is accurate, improvement is confined to the front and often to the faces.
         """
-        rng, count = np.random.default_rng(seed), 2 * RAW_SAMPLES
+        rng, count = np.random.default_rng(seed), 2 * -(-total // 4)
         even, shape = self._spread(0, count, seed, taken), (count, self.width)
-        spread, others = even[:RAW_SAMPLES], even.cpu().numpy()
+        spread, others = even[: count // 2], even.cpu().numpy()
         ends = anchors.cpu().numpy()[rng.integers(len(anchors), size=(2, count))]
         blend = rng.random((count, 1)) * (rng.random((count, 1)) < 0.5)
         steps = rng.standard_normal(shape) * 10 ** rng.uniform(-2, -0.3, (count, 1))
@@ -174,29 +181,39 @@ class Domain:
         faces = np.where(
             ordered & (rng.random(shape) < rng.random((count, 1))), others.round(), others
         )
-        extra = torch.from_numpy(np.vstack([faces[RAW_SAMPLES:], near]))
+        extra = torch.from_numpy(np.vstack([faces[count // 2 :], near]))
         raw = torch.cat([spread, self._valid(self.decode(extra), taken)])
         return self._untried(spread, taken), self._open(raw, taken)
 
     @torch.no_grad()
-    def maximize(self, acqf: Acquisition, raw: Tensor, taken: Tensor) -> Tensor:
-        """Return the points found from some raw samples, the best first, and then those."""
-        points = search.ranked(acqf, raw)
-        if self._grid is None:
-            found = self._improved(acqf, search.starts(points), taken)
-            points = torch.cat([search.ranked(acqf, found), points])
-        return points
+    def maximize(
+        self,
+        acqf: Acquisition,
+        raw: Tensor,
+        taken: Tensor,
+        restarts: int,
+        steps: int,
+        several: bool,
+    ) -> Tensor:
+        """Return the maxima found from some raw samples, the best first, and then those samples.
 
-    def _improved(self, acqf: Acquisition, points: Tensor, taken: Tensor) -> Tensor:
-        """Return valid points, among which are the local maxima found from these."""
-        if len(self.continuous) == self.width:
-            return self._climb(acqf, points, self.continuous)
-        rounded = self._valid(self.decode(self._climb(acqf, points, self._ordered)), taken)
-        points = torch.cat([self._untried(rounded, taken), points])
-        for _ in range(_SWAP_ROUNDS):
-            best = search.starts(search.ranked(acqf, points))
-            points = torch.cat([best, self._untried(self._neighbours(best[:2]), taken)])
-        return self._climb(acqf, search.starts(search.ranked(acqf, points))[:4], self.continuous)
+        Unless `several` are wanted, only the first is sure to be a maximum.
+        """
+        raw = search.ranked(acqf, raw)
+        if self._grid is not None:
+            return raw
+        points = search.starts(raw, restarts)
+        if len(self.continuous) < self.width:
+            climbed = self._climb(acqf, points, self._ordered, steps, True)
+            points = torch.cat(
+                [self._untried(self._valid(self.decode(climbed), taken), taken), points]
+            )
+            for _ in range(_SWAP_ROUNDS):
+                best = search.starts(search.ranked(acqf, points), restarts)
+                others = self._neighbours(best[: restarts // 6 + 1])
+                points = torch.cat([best, self._untried(others, taken)])
+            points = search.starts(search.ranked(acqf, points), restarts if several else 4)
+        return torch.cat([self._climb(acqf, points, self.continuous, steps, several), raw])
 
     def _neighbours(self, points: Tensor) -> Tensor:
         """Return the points with one label changed, or one discrete number moved by a place."""
@@ -211,12 +228,18 @@ class Domain:
                 found[-1][:, k] = option
         return self._valid(np.vstack(found), points)
 
-    def _climb(self, acqf: Acquisition, points: Tensor, free: list[int]) -> Tensor:
+    def _climb(
+        self, acqf: Acquisition, points: Tensor, free: list[int], steps: int, several: bool
+    ) -> Tensor:
+        """Return where the points end if their `free` columns climb, the best first."""
+        mask = np.isin(np.arange(self.width), free)
         if not free:
             return points
         if self.polytope is None:
-            return search.climb(acqf, points, free)
-        return search.climb_inside(acqf, points, free, functools.partial(self.project, free=free))
+            found, values = search.climb(acqf, points[:, None], mask, steps, several)
+            return search.in_order(found[:, 0], values)
+        project = functools.partial(self.project, free=free)
+        return search.in_order(*search.climb_inside(acqf, points, mask, steps, project))
 
     def project(self, unit: Array, free: list[int]) -> tuple[Array, Array]:
         """Move points into the bounds and constraints, and say for which that succeeded."""

@@ -74,7 +74,9 @@ class Rows(Domain):
             taken = torch.cat([taken, rows[likeness.argmin()][None]])
         return taken[len(taken) - count :]
 
-    def raw_samples(self, anchors: Tensor, seed: int, taken: Tensor) -> tuple[Tensor, Tensor]:
+    def raw_samples(
+        self, anchors: Tensor, seed: int, taken: Tensor, total: int = 0
+    ) -> tuple[Tensor, Tensor]:
         if len(self.values) <= _WHOLE:
             raw = self._some(_WHOLE, seed, taken)
         else:
@@ -83,11 +85,21 @@ class Rows(Domain):
         return raw[:RAW_SAMPLES], raw
 
     @torch.no_grad()
-    def maximize(self, acqf: Acquisition, raw: Tensor, taken: Tensor) -> Tensor:
+    def maximize(
+        self,
+        acqf: Acquisition,
+        raw: Tensor,
+        taken: Tensor,
+        restarts: int,
+        steps: int,
+        several: bool,
+    ) -> Tensor:
         points = search.ranked(acqf, raw)
         for _ in range(2 if len(self.values) > _WHOLE else 0):
-            best = search.starts(points)[:3]
-            points = search.ranked(acqf, torch.cat([best, self._nearest(best, taken)]))
+            best = search.starts(points, restarts)[: restarts // 4]
+            points = search.ranked(
+                acqf, torch.cat([best, self._nearest(best, taken)]).unique(dim=0)
+            )
         return points
 
     def _nearest(self, points: Tensor, taken: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo import _checks
-from r2bo._acquisition import LogImprovement, check_usable
+from r2bo import _checks, _progress
+from r2bo._acquisition import Criterion, check_usable
 from r2bo._goals import Goals
 from r2bo._model import (
     SAME_POINT,
@@ -22,7 +22,7 @@ from r2bo._model import (
     usable,
 )
 from r2bo._random import child_seed
-from r2bo._spaces import SAME_RUN, Domain, is_near, ranked
+from r2bo._spaces import SAME_RUN, Domain, distinct, is_near
 from r2bo._strategy.exploration import NoRepeats, RepeatFarValues, VarianceReduction
 from r2bo._strategy.outputs import FailureConstraint, UpperLimits
 from r2bo._strategy.round import Round, Rule
@@ -31,7 +31,7 @@ from r2bo._utilities import R2Utility
 
 Schedule = Callable[[int], float] | Literal["auto"] | None
 _MOST_INITIAL = 10
-_SHORTLIST = 128  # raw samples that pass a rough ranking, and are then ranked exactly
+_MOST_MISSES = 128  # infeasible runs that repel the search
 
 # In the order in which they apply. docs/loop.md gives the reason for each.
 RULES: dict[str, Rule] = {
@@ -168,25 +168,26 @@ class Strategy:
         # A pending point that improves nothing repels the search. So runs with no result count as
         # pending, and so do those that come closest while none is feasible.
         misses = now.goals.margins(now.Y)[~lost].nan_to_num(0.0).relu().sum(-1)
-        closest = now.X[~lost][misses.argsort(stable=True)[: _SHORTLIST * bool(misses.all())]]
+        closest = now.X[~lost][misses.argsort(stable=True)[: _MOST_MISSES * bool(misses.all())]]
         avoided = now.closed[~is_near(now.closed, torch.cat([now.X, now.pending]), SAME_POINT)]
         now.pending = torch.cat([now.X[lost], closest, now.pending])
         for rule in rules:
             rule.prepare(now)
         gps = [gp.exact for gp in now.gps]
-        acqf = LogImprovement.of(gps, now.X[~lost], now.Y, now.goals, now.utility, weight, seed)
-        acqf = acqf.avoiding(avoided)
-        for index in range(q):
-            spread, raw = now.domain.raw_samples(anchors, child_seed(seed, 2, index), now.taken)
-            spread = spread[~is_near(spread, avoided, SAME_RUN)]
-            picks = (rule.pick(now, now.number + index, spread) for rule in rules)
-            if (point := next((pick for pick in picks if pick is not None), None)) is None:
-                acqf = acqf.with_pending(now.pending[len(acqf.state.pending) :])
-                found = now.domain.maximize(
-                    acqf, ranked(acqf.thinned(), raw)[:_SHORTLIST], now.taken
-                )
-                point = found[is_near(found, avoided, SAME_RUN).int().argmin()][None]
-                for rule in rules if not weight else ():
-                    point = rule.review(now, point, acqf, spread)
-            now.pending = torch.cat([now.pending, point])
-        return now.pending[-q:]
+        baseline, before = distinct(now.X[~lost]), len(now.pending)
+        acqf = Criterion.of(gps, baseline, now.Y, now.goals, now.utility, weight, seed)
+        acqf, was_ruled = acqf.avoiding(avoided), False
+        with _progress.counting(q, "point") as done:
+            while (index := len(now.pending) - before) < q:
+                spread, raw = now.domain.raw_samples(anchors, child_seed(seed, 2, index), now.taken)
+                spread = spread[~is_near(spread, avoided, SAME_RUN)]
+                picks = (rule.pick(now, now.number + index, spread) for rule in rules)
+                new = ruled = next((pick for pick in picks if pick is not None), None)
+                if new is None:
+                    acqf = acqf.with_pending(now.pending[len(acqf.state.pending) :])
+                    new = acqf.picks(now.domain, raw, now.taken, q, 1 if was_ruled else q - index)
+                    for rule in rules if not weight else ():
+                        new = rule.review(now, new, acqf, spread)
+                now.pending, was_ruled = torch.cat([now.pending, new]), ruled is not None
+                done(len(new))
+        return now.pending[before:]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from r2bo._acquisition import LogImprovement
+from r2bo._acquisition import Criterion
 from r2bo._model import SAME_POINT
 from r2bo._spaces import is_near
 from r2bo._strategy.round import Round, Rule
@@ -30,6 +30,7 @@ class VarianceReduction(Rule):
             return None
         removed = _removed(now, feasible)
         is_worth = (removed.max() / (len(points) * now.goals.M)).sqrt() > _LEAST_REDUCTION
+        now.explores = bool(is_worth)  # further picks only lower the variance
         return feasible[removed.argmax()][None] if is_worth else None
 
 
@@ -41,10 +42,11 @@ class NoRepeats(Rule):
     front or into the feasible region.
     """
 
-    def review(self, now: Round, best: Tensor, acqf: LogImprovement, points: Tensor) -> Tensor:
-        is_repeat = now.domain.continuous and is_near(best, now.taken, SAME_POINT)
-        if len(points) == 0 or (not is_repeat and acqf.improves(best)):
-            return best
+    def review(self, now: Round, best: Tensor, acqf: Criterion, points: Tensor) -> Tensor:
+        repeats = is_near(best, now.taken, SAME_POINT) & bool(now.domain.continuous)
+        if len(points) == 0 or (not (is_repeat := repeats[0]) and acqf.improves(best[:1])):
+            return best[~repeats] if len(points) else best
+        best = best[:1]
         feasible = _feasible(now, points)
         if not (is_repeat or len(feasible)):
             return best

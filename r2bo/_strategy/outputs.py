@@ -4,6 +4,7 @@ import torch
 
 from r2bo._goals import Limit
 from r2bo._model import fit_failures
+from r2bo._spaces import distinct
 from r2bo._strategy.round import Round, Rule
 
 _TIE_TOLERANCE = 1e-6  # as a share of the range
@@ -32,7 +33,10 @@ class UpperLimits(Rule):
         Y = now.goals.objectives(now.Y)
         low, high = Y.nan_to_num(torch.inf).amin(0), Y.nan_to_num(-torch.inf).amax(0)
         at_top = high - _TIE_TOLERANCE * (high - low) <= Y
-        limited = (at_top.sum(0) >= 2) & (high > low) & Y.new_tensor(now.goals.targets).isnan()
+        counts = Y.new_tensor(
+            [len(distinct(now.X[rows])) for rows in at_top.T]
+        )  # repeats are no ties
+        limited = (counts >= 2) & (high > low) & Y.new_tensor(now.goals.targets).isnan()
         applies = now.is_default and now.number % _UNLIMITED_EVERY and limited.any()
         if applies and not (at_top & limited).all(-1).any():
             now.goals = now.goals._replace(caps=tuple(high.where(limited, torch.inf).tolist()))

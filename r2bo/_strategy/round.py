@@ -5,7 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from r2bo._acquisition import LogImprovement
+from r2bo._acquisition import Criterion
 from r2bo._goals import Goals
 from r2bo._model import Features, FittedGP, Screened
 from r2bo._posterior import ExactGP
@@ -25,7 +25,7 @@ class Round:
         gps: One for each column of `Y`.
         utility: That of `goals.objectives`.
         is_default: Whether the user left the utility to the loop.
-        explores: Whether the user left exploration to the loop.
+        explores: Whether the user left exploration to the loop, and it may still be worth a run.
         pending: The `p x D` pending points so far, and those of runs with no result.
         closed: Points that were suggested, and then abandoned or not run as they were.
     """
@@ -73,6 +73,6 @@ class Rule:
         """
         return None
 
-    def review(self, now: Round, best: Tensor, acqf: LogImprovement, points: Tensor) -> Tensor:
-        """Return the `best` point that the search found, or another."""
+    def review(self, now: Round, best: Tensor, acqf: Criterion, points: Tensor) -> Tensor:
+        """Return the points that a search found, the `best` first, or others."""
         return best

@@ -13,7 +13,6 @@ import r2bo
 from r2bo import Optimizer
 from r2bo._model import Features, fit_outputs
 from r2bo._model.standalone import to_model
-from r2bo._spaces import search
 from r2bo._strategy import RULES
 from tests.helpers import UNIT_SQUARE, bowls, hypervolume, rand, tensor
 
@@ -272,12 +271,6 @@ def test_without_rules_a_pick_maximizes_the_papers_acquisition_function(monkeypa
         optimizer.tell(X, bowls(X))
         acqf = r2bo.qAdjustedExpectedUtilityImprovement(model, X, weight=weight, seed=0)
         assert acqf(optimizer.ask()) > 0.97 * acqf(grid).max()
-
-
-def test_the_search_also_works_one_restart_at_a_time(monkeypatch):
-    monkeypatch.setattr(search, "get_reasons_against_fast_path", lambda *_: ["too new"])
-    points = search.climb(lambda X: bowls(X[:, 0])[:, 0], tensor([[0.9, 0.5], [0.6, 0.1]]), [0])
-    torch.testing.assert_close(points, tensor([[0.2, 0.5], [0.2, 0.1]]), atol=1e-4, rtol=0)
 
 
 def test_a_long_batch_stays_finite_with_an_exactly_linear_output():

@@ -1,0 +1,195 @@
+"""What the search maximizes: the log of an improvement function, over a unit cube."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from r2bo._acquisition.adjusted import VarianceAdjustment
+from r2bo._acquisition.arguments import NUM_SAMPLES
+from r2bo._acquisition.building import BuildOptions, build_state
+from r2bo._acquisition.outcomes import Outcomes
+from r2bo._acquisition.state import State
+from r2bo._acquisition.variance import Variance
+from r2bo._chunks import in_chunks
+from r2bo._goals import Goals
+from r2bo._posterior import ExactGP, Normals, Posterior
+from r2bo._random import child_seed
+from r2bo._spaces import RESTARTS, SAME_RUN, STEPS, Domain, is_near, ranked
+from r2bo._utilities import R2Utility
+
+Array = np.ndarray
+_RESOLUTION = 1e-4  # of the GPs, as a share of an objective's scale: the root of their least noise
+_ROUGH_SAMPLES = 16  # that rank the raw samples
+_SHORTLIST = 6  # raw samples for each start that pass that ranking, and are then ranked exactly
+_MOST_AT_ONCE = 16  # picks from one search
+_KEPT_GAIN = 0.7  # the share of its gain that such a pick must keep, given the picks before it
+
+
+class Frame(NamedTuple):
+    """Maps the unit cube to a `2 x D` box, of which only the `free` columns have any width."""
+
+    box: Tensor
+    free: list[int]
+
+    @classmethod
+    def of(cls, box: Tensor) -> "Frame":
+        return cls(box.double(), (box[0] < box[1]).nonzero()[:, 0].tolist())
+
+    def points(self, unit: Tensor) -> Tensor:
+        shares = unit.new_zeros(*unit.shape[:-1], self.box.shape[1])
+        shares[..., self.free] = unit
+        return self.box[0].lerp(self.box[1], shares)
+
+    def unit(self, X: Tensor) -> Tensor:
+        return ((X - self.box[0]) / (self.box[1] - self.box[0]))[..., self.free]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Criterion:
+    """The value of `qLogAdjustedExpectedUtilityImprovement`. With no weight it has no variance.
+
+    Attributes:
+        avoided: Points that no pick may lie near.
+    """
+
+    state: State
+    frame: Frame
+    avoided: Tensor
+    variance: Variance | None
+    weight: float
+    adjustment: Callable[[Tensor, Tensor], Tensor]
+
+    @classmethod
+    def of(
+        cls,
+        gps: Sequence[ExactGP],
+        X: Tensor,
+        Y: Tensor,
+        goals: Goals,
+        utility: R2Utility,
+        weight: float,
+        seed: int,
+    ) -> Self:
+        """Take the loop's GPs, its baseline, and its results, which set the limits' scales."""
+        prior = Posterior.of(gps, X, Normals.of(NUM_SAMPLES, len(gps), child_seed(seed, 0), X))
+        limits = tuple(limit.__call__ for limit in goals.limits)
+        outcomes = Outcomes(goals.objective(), limits, goals.eta(Y), True, None, X[:0])
+        options = BuildOptions(True, False, False, child_seed(seed, 1))
+        state = build_state(prior, X, outcomes, utility, options)[0]
+        frame = Frame.of(X.new_tensor([[0], [1]]).expand(2, X.shape[1]))
+        variance = Variance.of(prior, state, 1) if weight else None
+        return cls(state, frame, X[:0], variance, weight, VarianceAdjustment())
+
+    @classmethod
+    def read(cls, acqf: Any, frame: Frame) -> Self:
+        """Take any of the improvement classes. A plain one has the same maximum as its log."""
+        state, weight = acqf._state, getattr(acqf, "weight", 0.0)
+        state = state if state.log else dataclasses.replace(state, log=True)
+        variance = acqf._variances() if weight else None
+        adjustment = getattr(acqf, "adjustment", VarianceAdjustment())
+        return cls(state, frame, frame.unit(state.pending[:0]), variance, weight, adjustment)
+
+    def with_pending(self, unit: Tensor) -> Self:
+        """Return the function with more pending points."""
+        if len(unit) == 0:
+            return self
+        state = self.state.with_pending(self.frame.points(unit).to(self.state.pending))
+        variance = self.variance and self.variance.given(state.pending)
+        return dataclasses.replace(self, state=state, variance=variance)
+
+    def avoiding(self, unit: Tensor) -> Self:
+        """Return it lowered around some points, whose results are not awaited."""
+        idle = torch.cat([self.state.idle, self.frame.points(unit)])
+        return dataclasses.replace(
+            self, state=dataclasses.replace(self.state, idle=idle), avoided=unit
+        )
+
+    def improves(self, point: Tensor) -> bool:
+        """Whether one point improves in any sample, by more than the GPs can resolve."""
+        outcomes, envelope = self.state.outcomes, self.state.envelope
+        values = self.state.values(self.frame.points(point)[None])
+        Y, feasible = outcomes.objectives(values), outcomes.feasible(values)
+        Y = Y - _RESOLUTION * (envelope.extremes[1] - envelope.extremes[0])
+        return bool(envelope(Y, None if feasible is None else feasible.double()) > 0)
+
+    @property
+    def _is_direct(self) -> bool:
+        return self.state.is_direct and self.variance is None
+
+    def __call__(self, unit: Tensor) -> Tensor:
+        """Map `b x q x width` batches to their `b` values."""
+        X, parts = self.frame.points(unit), (self.state, self.variance or self.state)
+        return in_chunks(self._value, X, max(part.entries(X.shape[1]) for part in parts))
+
+    def _value(self, X: Tensor) -> Tensor:
+        value = self.state.improvement(X)
+        if self.variance is None:
+            return value
+        bonus = self.variance.log_bonus(X.to(self.state.pending), self.state, self.adjustment)
+        return torch.logaddexp(value, bonus + math.log(self.weight))
+
+    def rough(self, unit: Tensor) -> Tensor:
+        """As a call, from only a few posterior samples."""
+        if not self._is_direct:
+            return self(unit)
+        X = self.frame.points(unit).numpy()
+        return torch.from_numpy(self.state.on_arrays(X, False, _ROUGH_SAMPLES)[0])
+
+    def slopes(self, unit: Array) -> tuple[Array, Array]:
+        """As a call, on arrays and with the gradient."""
+        if self._is_direct:
+            (low, high), free = self.frame.box.numpy(), self.frame.free
+            X, spans = np.tile(low, (*unit.shape[:2], 1)), (high - low)[free]
+            X[..., free] += spans * unit
+            values, gradient = self.state.on_arrays(X, True)
+            return values, gradient[..., free] * spans
+        with torch.enable_grad():
+            value = self(points := self.frame.box.new_tensor(unit).requires_grad_())
+            slopes = torch.autograd.grad(value.sum(), points)[0]
+        return value.detach().cpu().numpy(), slopes.cpu().numpy()
+
+    def picks(
+        self,
+        domain: Domain,
+        raw: Tensor,
+        taken: Tensor,
+        q: int,
+        most: int,
+        restarts: int = RESTARTS,
+        steps: int = STEPS,
+    ) -> Tensor:
+        """Search from raw samples, and return the next picks of a batch of q: one, or up to `most`.
+
+        The utility is submodular, so a pick only lowers the others' gains. A maximum whose gain it
+        leaves about as it was is still a maximum, and a long batch takes several from one search.
+        """
+        is_plain = self.variance is None and self.state.posterior.plain.is_fused
+        most = max(1, min(most, q // 6, _MOST_AT_ONCE) * is_plain)
+        restarts = max(restarts, 2 * most)
+        shortlist = ranked(self.rough, raw)[: _SHORTLIST * restarts]
+        found = domain.maximize(self, shortlist, taken, restarts, steps, most > 1)
+        found = found[is_near(found, self.avoided, SAME_RUN).int().argsort(stable=True)]
+        return found[:1] if most == 1 else self._greedy(found[:restarts], most)
+
+    def _greedy(self, points: Tensor, most: int) -> Tensor:
+        """Take the first, and then others by their gains in one joint sample of them all."""
+        outcomes, envelope = self.state.outcomes, self.state.envelope
+        values = self.state.values(self.frame.points(points)[None])[:, 0]
+        Y, feasible = outcomes.objectives(values), outcomes.feasible(values)
+        weights = None if feasible is None else feasible.double()[..., None]
+        chosen, alone = [0], envelope(Y[:, :, None], weights)
+        is_open = (alone > _KEPT_GAIN**3 * alone[0]) & ~is_near(points, self.avoided, SAME_RUN)
+        while len(chosen) < most and alone[0] > 0:
+            last = chosen[-1:]
+            envelope = envelope.raised(Y[:, last], None if feasible is None else feasible[:, last])
+            gains = envelope(Y[:, :, None], weights)
+            is_open &= gains > _KEPT_GAIN * alone
+            if not is_open.any():
+                break
+            chosen.append(int((gains * is_open).argmax()))
+        return points[chosen]

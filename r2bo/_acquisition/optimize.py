@@ -1,0 +1,180 @@
+"""`optimize_acqf`: BoTorch's interface, with r2bo's search behind it."""
+
+import inspect
+from typing import Any
+
+import botorch.optim
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from r2bo import _checks, _progress
+from r2bo._acquisition import adjusted, improvement
+from r2bo._acquisition.criterion import Criterion, Frame
+from r2bo._modules import replace
+from r2bo._random import child_seed, resolve_seed
+from r2bo._spaces import Domain, Linear, Real, Space, climb, domain_of
+from r2bo._threads import FEW_POINTS, one_blas_thread, one_torch_thread
+
+_OWN = (
+    improvement.qExpectedUtilityImprovement,
+    improvement.qLogExpectedUtilityImprovement,
+    adjusted.qAdjustedExpectedUtilityImprovement,
+    adjusted.qLogAdjustedExpectedUtilityImprovement,
+)
+_BOTORCH = inspect.signature(botorch.optim.optimize_acqf)
+_READ = {"inequality_constraints", "equality_constraints", "fixed_features", "sequential"}
+_UNUSED = {"retry_on_optimization_warning"}
+# These options say how BoTorch splits its work or draws its starts, which has no meaning here.
+_OPTIONS = {
+    "maxiter",
+    "seed",
+    "batch_limit",
+    "init_batch_limit",
+    "sample_around_best",
+    "nonnegative",
+}
+_MOST_JOINT = 16  # points of a batch that climb together at the end
+
+
+def optimize_acqf(
+    acq_function: AcquisitionFunction,
+    bounds: Tensor,
+    q: int,
+    num_restarts: int,
+    raw_samples: int | None = None,
+    options: dict[str, Any] | None = None,
+    *arguments: Any,
+    progress: bool = False,
+    **keywords: Any,
+) -> tuple[Tensor, Tensor]:
+    """Maximize an acquisition function, as `botorch.optim.optimize_acqf` does, but faster.
+
+    r2bo's own search takes its improvement classes, with `fixed_features`, pending points, and
+    linear constraints on each point. Any other function, argument or option goes to BoTorch's.
+
+    Args:
+        acq_function: It is left as it was, its pending points included.
+        bounds: `2 x D` lower and upper inputs, in any units. Equal ones fix that input.
+        q: The number of points. They are picked one after another, and unless `sequential` is set
+            they then climb together.
+        num_restarts: The number of starts that climb.
+        raw_samples: The number of points from which those are chosen. Half lie near the front.
+        options: `maxiter` limits the steps of a start, and `seed` fixes the raw samples.
+        *arguments: BoTorch's further arguments, in its order.
+        progress: Show a progress bar, if the batch takes more than two seconds.
+        **keywords: The same by name, such as `inequality_constraints` and `sequential`.
+
+    Returns:
+        The `q x D` points and their value. With `sequential=True` and q above one, there are q
+        values, each given the points before it.
+
+    Raises:
+        ValueError: If no point within the bounds meets the constraints.
+
+    Examples:
+        >>> import r2bo
+        >>> X = torch.linspace(0, 1, 5, dtype=torch.double)[:, None]
+        >>> model = r2bo.fit_model(X, torch.cat([X, 1 - X**2], -1), [[0], [1]])
+        >>> acqf = r2bo.qLogExpectedUtilityImprovement(model, X)
+        >>> optimize_acqf(acqf, X[[0, -1]], q=2, num_restarts=8, raw_samples=256)[0].shape
+        torch.Size([2, 1])
+    """
+    first = acq_function, bounds, q, num_restarts, raw_samples, options
+    given = _BOTORCH.bind(*first, *arguments, **keywords).arguments
+    rest = {
+        k: v
+        for k, v in list(given.items())[len(first) :]
+        if v is not _BOTORCH.parameters[k].default
+    }
+    if not _is_own(acq_function, bounds, raw_samples, options or {}, rest):
+        return botorch.optim.optimize_acqf(*first, *arguments, **keywords)
+    q, options = _checks.integer("q", q, high=_checks.MAX_BATCH), options or {}
+    counts = (
+        _checks.integer("num_restarts", num_restarts),
+        _checks.integer("raw_samples", raw_samples),
+    )
+    domain, frame = _read_space(acq_function.X_baseline, bounds, rest)
+    steps, seed = (
+        _checks.integer("maxiter", options.get("maxiter", 200)),
+        resolve_seed(options.get("seed")),
+    )
+    criterion, is_joint = Criterion.read(acq_function, frame), not rest.get("sequential")
+    is_small = bounds.is_cpu and len(acq_function.X_baseline) <= FEW_POINTS
+    with (
+        _progress.showing(progress),
+        one_blas_thread(),
+        one_torch_thread(is_small),
+        torch.no_grad(),
+    ):
+        points = _batch(criterion, domain, q, *counts, steps, seed)
+        if is_joint and 1 < q <= _MOST_JOINT and domain.polytope is None:
+            points = climb(criterion, points[None], 1.0, steps)[0][0]
+        X = frame.points(points).to(bounds).clamp(*frame.box.to(bounds))
+        return X, acq_function(X).view(()) if is_joint or q == 1 else _in_turn(acq_function, X)
+
+
+def _is_own(
+    acqf: Any, bounds: Any, raw_samples: Any, options: dict[str, Any], rest: dict[str, Any]
+) -> bool:
+    rules = [*(rest.get("inequality_constraints") or ()), *(rest.get("equality_constraints") or ())]
+    return (
+        type(acqf) in _OWN
+        and not (acqf._forward_hooks or acqf._forward_pre_hooks or "forward" in vars(acqf))
+        and isinstance(bounds, Tensor)
+        and bool(bounds.isfinite().all())
+        and raw_samples is not None
+        and rest.keys() <= _READ | _UNUSED
+        and options.keys() <= _OPTIONS
+        and all(torch.as_tensor(indices).ndim == 1 for indices, _, _ in rules)
+        and all(
+            torch.as_tensor(v).numel() == 1 for v in (rest.get("fixed_features") or {}).values()
+        )
+        and len(rest.get("fixed_features") or ()) < bounds.shape[-1]
+    )
+
+
+def _read_space(like: Tensor, bounds: Tensor, rest: dict[str, Any]) -> tuple[Domain, Frame]:
+    box, D = (
+        _checks.box("bounds", bounds, "D", strict=False).to(like.device, torch.double),
+        like.shape[1],
+    )
+    _checks.width("bounds", box, D, "input")
+    for key, value in (rest.get("fixed_features") or {}).items():
+        column = _checks.integer("each column of fixed_features", key, -D, D - 1)
+        box[:, column] = _checks.number(f"fixed_features[{key}]", value, -torch.inf)
+    constraints = []
+    for name in ("inequality_constraints", "equality_constraints"):
+        for indices, coefficients, level in rest.get(name) or ():
+            terms: dict[str, float] = {}
+            for index, factor in zip(indices.tolist(), coefficients.tolist(), strict=True):
+                key = f"x{_checks.integer(f'each index of {name}', index, -D, D - 1) % D}"
+                terms[key] = terms.get(key, 0.0) + factor
+            constraints.append(Linear(terms, level, level if name[0] == "e" else None))
+    inputs = {f"x{d}": Real(*ends) for d, ends in enumerate(box.mT.tolist())}
+    return domain_of(Space(inputs, constraints)), Frame.of(box)
+
+
+def _batch(
+    criterion: Criterion, domain: Domain, q: int, restarts: int, raw: int, steps: int, seed: int
+) -> Tensor:
+    anchors = criterion.frame.unit(criterion.state.front).clamp(0, 1)
+    points = new = anchors[:0]
+    with _progress.counting(q, "point") as done:
+        while len(points) < q:
+            criterion = criterion.with_pending(new)
+            samples = domain.raw_samples(anchors, child_seed(seed, len(points)), points, raw)[1]
+            new = criterion.picks(domain, samples, points, q, q - len(points), restarts, steps)
+            points = torch.cat([points, new])
+            done(len(new))
+    return points
+
+
+def _in_turn(acqf: Any, X: Tensor) -> Tensor:
+    """Return the value of each point, given those before it."""
+    own, values = replace(acqf), []
+    for count, point in enumerate(X):
+        if count:
+            own.set_X_pending(torch.cat([acqf._state.pending, X[:count].to(acqf.X_baseline)]))
+        values.append(own(point[None]).view(()))
+    return torch.stack(values)

@@ -1,0 +1,120 @@
+"""Projected L-BFGS in the unit cube, one step at a time, for several starts at once.
+
+The caller evaluates all live starts in one call, and `advance` says where to evaluate next.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from r2bo._compiled.runtime import Array1, Array2, Array3, Indices1, compiled, reordering
+
+Array = np.ndarray
+_MEMORY = 8
+_FIRST_STEP, _LONGEST_STEP = 0.05, 0.5  # in the input that moves most
+_TOLERANCE = 1e-3  # a start ends once its recent steps have raised the log by less
+
+
+class Climbs(NamedTuple):
+    """The state of `b` starts in D inputs.
+
+    Attributes:
+        free: One for each input that a start may change, and zero for the others.
+        best: Its best point so far, with its `value` and its `slopes`.
+        trial: The point to evaluate next.
+        steps: Its last steps, the newest first, with the `falls` of the slopes over them.
+        pace: A running mean of the rises of its recent steps.
+        reach: The length of a step along the gradient, while no curvature is known.
+    """
+
+    free: Array2
+    best: Array2
+    value: Array1
+    slopes: Array2
+    trial: Array2
+    steps: Array3
+    falls: Array3
+    pace: Array1
+    reach: Array1
+
+    @classmethod
+    def of(cls, X: Array, free: Array) -> "Climbs":
+        (b, D), mask = X.shape, np.broadcast_to(free, X.shape).astype(float, order="C")
+        history, own = np.zeros((2, b, _MEMORY, D)), np.array(X, float, order="C")
+        first = np.full(b, -np.inf), np.zeros((b, D)), own.copy(), history[0], history[1]
+        return cls(mask, own, *first, np.ones(b), np.full(b, _FIRST_STEP))
+
+
+@reordering
+def _dot(a: Array, b: Array, mask: Array) -> float:
+    total = 0.0
+    for d in range(len(a)):
+        total += a[d] * b[d] * mask[d]
+    return total
+
+
+@reordering
+def _direction(steps: Array, falls: Array, mask: Array, out: Array, shares: Array) -> bool:
+    """Multiply the gradient in `out` by the inverse curvature. Return whether any is known."""
+    scale = 0.0
+    for k in range(_MEMORY):
+        bend = _dot(steps[k], falls[k], mask)
+        shares[0, k] = 1 / bend if bend > 1e-30 else 0.0
+        shares[1, k] = shares[0, k] * _dot(steps[k], out, mask)
+        if scale == 0 and bend > 1e-30:
+            scale = bend / _dot(falls[k], falls[k], mask)
+        for d in range(len(out)):
+            out[d] -= shares[1, k] * falls[k, d] * mask[d]
+    for d in range(len(out)):
+        out[d] *= scale or 1.0
+    for k in range(_MEMORY - 1, -1, -1):
+        share = shares[1, k] - shares[0, k] * _dot(falls[k], out, mask)
+        for d in range(len(out)):
+            out[d] += share * steps[k, d] * mask[d]
+    return scale > 0
+
+
+@compiled()
+def advance(
+    climbs: Climbs, live: Indices1, values: Array1, slopes: Array2, behind: float
+) -> Indices1:
+    """Take the values and slopes at the `live` starts' trials. Return the starts that go on.
+
+    A start also ends if, at its pace, it would stay `behind` the best one for many steps.
+    """
+    D, going = climbs.best.shape[1], np.zeros(len(live), np.bool_)
+    step, mask, shares = np.empty(D), np.empty(D), np.empty((2, _MEMORY))
+    for i, row in enumerate(live):
+        x, trial, gradient = climbs.best[row], climbs.trial[row], climbs.slopes[row]
+        steps, falls, rise = climbs.steps[row], climbs.falls[row], values[i] - climbs.value[row]
+        is_finite = np.isfinite(values[i] + slopes[i].sum())
+        for d in range(D):
+            step[d] = trial[d] - x[d]
+        promised = _dot(step, gradient, climbs.free[row])
+        if is_finite and promised - _dot(step, slopes[i], climbs.free[row]) > 1e-8 * promised > 0:
+            for k in range(_MEMORY - 1, -1, -1):
+                for d in range(D):
+                    steps[k, d] = steps[k - 1, d] if k else step[d]
+                    falls[k, d] = falls[k - 1, d] if k else gradient[d] - slopes[i, d]
+        elif is_finite and promised > 0:  # it curves upward, so what was learned is of no use
+            steps[:], climbs.reach[row] = 0.0, 3 * np.abs(step).max()
+        if is_finite and rise > 1e-4 * promised:
+            climbs.value[row], climbs.pace[row] = values[i], 0.3 * climbs.pace[row] + min(rise, 1.0)
+            for d in range(D):
+                x[d], gradient[d] = trial[d], slopes[i, d]
+                is_held = (x[d] <= 0 and gradient[d] < 0) or (x[d] >= 1 and gradient[d] > 0)
+                mask[d] = 0.0 if is_held else climbs.free[row, d]
+                step[d] = gradient[d] * mask[d]
+            is_scaled = _direction(steps, falls, mask, step, shares)
+            longest = max(np.abs(step).max(), 1e-300)
+            length = min(longest if is_scaled else climbs.reach[row], _LONGEST_STEP) / longest
+        else:  # go back to the top of the parabola through what is known
+            length = 0.5 * promised / (promised - rise) if is_finite and promised > 0 else 0.0
+            length, climbs.pace[row] = min(max(length, 0.1), 0.5), 0.7 * climbs.pace[row]
+        for d in range(D):
+            trial[d] = min(max(x[d] + length * step[d], 0.0), 1.0)
+            going[i] |= abs(trial[d] - x[d]) > 1e-6
+    for i, row in enumerate(live):
+        hope = climbs.value[row] + 5 * climbs.pace[row] + behind
+        going[i] &= climbs.pace[row] > _TOLERANCE and hope > climbs.value.max()
+    return live[going]
