@@ -12,11 +12,19 @@ from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPost
 from botorch.sampling.pathwise import gen_kernel_features
 from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
 from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor, nn
 
 from r2bo import _transforms
 
-__all__ = ["LogWarp", "NormalizeWithRadius", "RadialGP", "WarpedModelList"]
+__all__ = [
+    "LogWarp",
+    "NormalizeWithRadius",
+    "PooledGP",
+    "PooledLikelihood",
+    "RadialGP",
+    "WarpedModelList",
+]
 
 
 class NormalizeWithRadius(InputTransform, nn.Module):
@@ -56,9 +64,37 @@ def _prior_paths(model: RadialGP, map_generator: Any = gen_kernel_features, **op
     """BoTorch's pathwise sampling sizes its features for the inputs before their transform."""
 
     def features(num_inputs: int, **others: Any) -> Any:
-        return map_generator(num_inputs=num_inputs + 1, **others)
+        return map_generator(num_inputs=model.covar_module.base_kernel.ard_num_dims, **others)
 
     return DrawKernelFeaturePaths.dispatch(SingleTaskGP)(model, map_generator=features, **options)
+
+
+class PooledLikelihood(FixedNoiseGaussianLikelihood):
+    """For training values that are means of several runs, with the `pooled` noise variances.
+
+    Its `noise`, which BoTorch gives to new observations, is still that of a `single` run.
+    """
+
+    single: Tensor
+
+    def __init__(self, pooled: Tensor, single: Tensor) -> None:
+        super().__init__(torch.ones_like(pooled))
+        self.noise_covar.noise = pooled  # past GPyTorch's lower limit
+        self.register_buffer("single", single)
+
+    @property
+    def noise(self) -> Tensor:
+        return self.single.expand_as(self.noise_covar.noise)
+
+
+class PooledGP(RadialGP):
+    """A `SingleTaskGP` with a `PooledLikelihood`. Below three inputs it has no radius."""
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **options: Any
+    ) -> Any:
+        noise = self.likelihood.single.expand(*X.shape[:-1], 1) if noise is None else noise
+        return super().condition_on_observations(X, Y, noise=noise, **options)
 
 
 class LogWarp(OutcomeTransform):
@@ -182,8 +218,8 @@ class WarpedModelList(ModelListGP):
         points, models = [X] * self.num_outputs if isinstance(X, Tensor) else X, []
         for k, (model, x, y) in enumerate(zip(self.models, points, Y.split(1, -1), strict=True)):
             if (transform := getattr(model, "input_transform", None)) is not None:
-                has_radius = isinstance(model, RadialGP) and x.shape[-1] > transform.frame.shape[1]
-                if isinstance(X, _Transformed) or has_radius:
+                frame = getattr(transform, "frame", x)
+                if isinstance(X, _Transformed) or x.shape[-1] > frame.shape[-1]:
                     x = transform.untransform(x)
             if noise is not None:
                 options["noise"] = model.outcome_transform(y, noise[..., k, None])[1]

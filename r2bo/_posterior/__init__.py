@@ -1,7 +1,7 @@
 """Joint posterior samples: drawn once at the fixed points, then conditionally at candidates."""
 
-from r2bo._posterior.exact import ExactGP
-from r2bo._posterior.linalg import JITTER, cholesky
+from r2bo._posterior.exact import MOST_POINTS, ExactGP
+from r2bo._posterior.linalg import JITTER, cholesky, solve_lower
 from r2bo._posterior.mean import PosteriorMean
 from r2bo._posterior.normals import GivenNormals, Normals
 from r2bo._posterior.posterior import Posterior, Sampler
@@ -12,6 +12,7 @@ from r2bo._posterior.updates import Factor, Update
 
 __all__ = [
     "JITTER",
+    "MOST_POINTS",
     "ExactGP",
     "Factor",
     "GivenNormals",
@@ -26,5 +27,6 @@ __all__ = [
     "cholesky",
     "count_members",
     "independent_parts",
+    "solve_lower",
     "split_scenarios",
 ]

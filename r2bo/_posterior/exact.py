@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from r2bo._posterior.linalg import JITTER, cholesky, solve_lower
 from r2bo._posterior.priors import Prior
 
+MOST_POINTS = 512  # that the loop builds a GP on, and that are fixed of a baseline larger than a GP
 _ROUNDING = 100 * torch.finfo(torch.double).eps
 
 
@@ -62,6 +63,10 @@ class ExactGP:
         """Return the size of the largest intermediate for one batch of q points."""
         G, n, T, width = self.matrix.shape
         return G * q * max(n, T * max(width, q * T))
+
+    def knows(self, X: Tensor) -> Tensor:
+        """Return which of `p x D` points are among U, up to rounding."""
+        return torch.cdist(self.prior.inputs(X)[0], self.points[0]).amin(1) < 1e-4
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Condition at `b x q x D` points. Their N = qT values are ordered by point.

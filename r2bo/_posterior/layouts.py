@@ -1,19 +1,22 @@
-"""The data and prior of BoTorch's single-task, multi-task and Kronecker GPs, in one layout."""
+"""The data and prior of BoTorch's single-task, multi-task and variational GPs, in one layout."""
 
+import copy
 from typing import Any, NamedTuple
 
 import torch
-from botorch.models import KroneckerMultiTaskGP, MultiTaskGP
-from gpytorch import kernels, means
+from botorch.models import KroneckerMultiTaskGP, MultiTaskGP, SingleTaskVariationalGP
+from gpytorch import kernels, means, variational
 from torch import Tensor, nn
 
 from r2bo._modules import replace
+from r2bo._posterior.linalg import cholesky
 
 _LIKELIHOODS = {
     "GaussianLikelihood",
     "FixedNoiseGaussianLikelihood",
     "HadamardGaussianLikelihood",
     "MultitaskGaussianLikelihood",
+    "PooledLikelihood",
 }
 _NOISES = {"HomoskedasticNoise", "FixedGaussianNoise", "MultitaskHomoskedasticNoise", "NoneType"}
 
@@ -49,6 +52,8 @@ class Layout(NamedTuple):
 
 def read_layout(model: Any, members: int, D: int) -> Layout:
     """Read a model in evaluation mode, whose points have D entries."""
+    if type(model) is SingleTaskVariationalGP:
+        return _variational(model)
     likelihood, inputs = model.likelihood, model.train_inputs[0]
     names = type(likelihood).__name__, type(getattr(likelihood, "noise_covar", None)).__name__
     if names[0] not in _LIKELIHOODS or names[1] not in _NOISES:
@@ -63,7 +68,8 @@ def read_layout(model: Any, members: int, D: int) -> Layout:
         observed = torch.arange(T, device=inputs.device).repeat(n)
         prior = transform, model.mean_module, kernel.data_covar_module
         return Layout(*data, tasks, observed, list(range(T)), *prior)
-    G, noise = members * model.num_outputs, likelihood.noise
+    G = members * model.num_outputs
+    noise = (likelihood.noise_covar if names[0] == "PooledLikelihood" else likelihood).noise
     if members > 1 and model.num_outputs > 1:
         raise NotExact("it is an ensemble with several outputs")
     if noise.shape[-1] not in (1, n):
@@ -76,6 +82,32 @@ def read_layout(model: Any, members: int, D: int) -> Layout:
     tasks, observed = points.new_ones(G, 1, 1), points.new_zeros(n, dtype=torch.long)
     prior = transform, model.mean_module, model.covar_module
     return Layout(points, targets - mean, noise.diag_embed(), tasks, observed, [0], *prior)
+
+
+def _variational(model: Any) -> Layout:
+    """Return the observations at the inducing points that would give the same posterior.
+
+    With K = L L^T there, and whitened values N(m, S), those are L (I - S)^-1 m, and their
+    covariance, noise included, is L (I - S)^-1 L^T.
+    """
+    inner, G = model.model, model.num_outputs
+    strategy = getattr(own := inner.variational_strategy, "base_variational_strategy", own)
+    if type(strategy) is not variational.VariationalStrategy or not hasattr(
+        whitened := strategy.variational_distribution, "covariance_matrix"
+    ):
+        raise NotExact("its variational strategy is not the whitened Gaussian one")
+    if not strategy.variational_params_initialized:
+        raise NotExact("it has not been fitted")
+    points = strategy.inducing_points.double().expand(G, -1, -1).clone()
+    K = copy.deepcopy(inner.covar_module).double()(points).to_dense()
+    identity = torch.eye(n := points.shape[1], dtype=K.dtype, device=K.device)
+    root = cholesky(K, torch.full_like(K[:, 0], strategy.jitter_val))
+    # Where S has not shrunk below the prior, the observations say next to nothing.
+    values, vectors = torch.linalg.eigh(identity - whitened.covariance_matrix.double())
+    solved = root @ (vectors / values.clamp_min(1e-3).unsqueeze(-2)) @ vectors.mT
+    data = points, (solved @ whitened.mean.double()[..., None])[..., 0], solved @ root.mT - K
+    prior = getattr(model, "input_transform", None), inner.mean_module, inner.covar_module
+    return Layout(*data, K.new_ones(G, 1, 1), K.new_zeros(n, dtype=torch.long), [0], *prior)
 
 
 def _data(model: Any, points: Tensor, *noise_arguments: Any) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,12 +6,14 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias
 
+import numpy as np
 import torch
 from botorch.models.deterministic import DeterministicModel
 from torch import Tensor
 
+from r2bo import _checks
 from r2bo._autograd import needs_gradient, with_pull_back
-from r2bo._posterior.exact import ExactGP
+from r2bo._posterior.exact import MOST_POINTS, ExactGP
 from r2bo._posterior.general import GeneralPart
 from r2bo._posterior.layouts import NotExact
 from r2bo._posterior.normals import GivenNormals, Normals
@@ -62,7 +64,7 @@ class Posterior:
     @classmethod
     def read(cls, model: Any, X: Tensor, normals: Normals, fused: bool = True) -> Self:
         """Read a model whose baseline is `n x D`. No point is fixed yet."""
-        models = independent_parts(model, len(X))
+        models = independent_parts(model, min(len(X), MOST_POINTS))
         columns = tuple(itertools.accumulate((one.num_outputs for one in models), initial=0))
         parts = tuple(_read_part(one, X) for one in models)
         return cls(parts, columns, normals, X[:0], normals.table[:, :0], fused)
@@ -123,6 +125,8 @@ class Posterior:
 
     def conditioned(self, X: Tensor) -> tuple[Self, Tensor]:
         """Fix `p x D` more points. Return the new posterior and their `H x p x outputs` samples."""
+        size = (len(self.X) + len(X)) ** 2
+        _checks.limit("the number of jointly sampled points, squared", size, _checks.MAX_FACTOR)
         parts, pieces = [], []
         for part, draws in self._with_draws(len(X)):
             if isinstance(part, DeterministicModel):
@@ -139,7 +143,22 @@ class Posterior:
         fixed = torch.cat([self.X, X])
         return dataclasses.replace(self, parts=tuple(parts), X=fixed, samples=samples), new
 
-    at_baseline = conditioned
+    def at_baseline(self, X: Tensor) -> tuple[Self, Tensor]:
+        """As `conditioned`. Of a large baseline, only as many points are fixed as a GP has.
+
+        Those fix nearly all of the others' variance. Each point is then sampled as a candidate is.
+        """
+        gps = [part for part in self.parts if isinstance(part, ExactGP)]
+        most = max([MOST_POINTS, *(gp.points.shape[1] for gp in gps)])
+        if len(X) <= most or self.general_parts:
+            return self.conditioned(X)
+        distinct = X.unique(dim=0)
+        distinct = distinct[np.random.default_rng(0).permutation(len(distinct)).tolist()]
+        known = sum((gp.knows(distinct.double()) for gp in gps), X.new_zeros(len(distinct)))
+        result = self.conditioned(distinct[known.argsort(descending=True, stable=True)[:most]])[0]
+        return result, torch.cat(
+            [result.sample(x[:, None]).flatten(1, 2) for x in X.split(most)], 1
+        )
 
     def sample(self, X: Tensor) -> Tensor:
         """Return `H x b x q x outputs` samples at `b x q x D` points, given the fixed ones."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.models import ModelList, ModelListGP, SingleTaskGP
+from botorch.models import ModelList, ModelListGP, SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.transforms.input import ChainedInputTransform
 from botorch.models.transforms.outcome import ChainedOutcomeTransform, Standardize
 from gpytorch import kernels, means
@@ -21,7 +21,7 @@ from r2bo import _checks
 from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.layouts import Layout, NotExact, WithoutTask, read_layout
 from r2bo._posterior.priors import SMOOTHNESS, ModulePrior, Prior, StationaryPrior
-from r2bo.models import NormalizeWithRadius, RadialGP, WarpedModelList
+from r2bo.models import NormalizeWithRadius, PooledGP, RadialGP, WarpedModelList
 
 # By name, since some exist only in newer versions of BoTorch and others import JAX.
 _EXACT_GPS = {
@@ -34,6 +34,7 @@ _EXACT_GPS = {
     "SaasFullyBayesianSingleTaskGP",
     "MultiTaskGP",
     "KroneckerMultiTaskGP",
+    "SingleTaskVariationalGP",
 }
 _AFFINE = {"Normalize", "InputStandardize", "AffineInputTransform"}
 _POINTWISE = _AFFINE | {"Warp", "Log10", "Round", "FilterFeatures", "OneHotToNumeric"}
@@ -41,8 +42,13 @@ _APPROXIMATE = (kernels.InducingPointKernel, kernels.GridKernel)
 
 
 def _is_one_of(module: nn.Module, names: set[str]) -> bool:
-    kind = SingleTaskGP if type(module) is RadialGP else type(module)
+    kind = SingleTaskGP if type(module) in (RadialGP, PooledGP) else type(module)
     return kind.__name__ in names and kind.__module__.startswith("botorch.")
+
+
+def _inner(model: Any) -> Any:
+    """Return the module with a model's kernel."""
+    return model.model if type(model) is SingleTaskVariationalGP else model
 
 
 def independent_parts(model: Any, n: int) -> list[Any]:
@@ -58,7 +64,8 @@ def independent_parts(model: Any, n: int) -> list[Any]:
         G, tasks = count_members(part) * part.num_outputs, 1
         if "MultiTask" in type(part).__name__:
             G, tasks = 1, part.num_outputs
-        entries += G * max(part.train_targets.numel() // G, n * tasks) ** 2
+        rows = 0 if _inner(part) is not part else part.train_targets.numel() // G
+        entries += G * max(rows, n * tasks) ** 2
     _checks.limit("the number of GPs times their points squared", entries, _checks.MAX_FACTOR)
     return parts
 
@@ -86,7 +93,7 @@ def read_exact_gp(model: Any, D: int) -> ExactGP:
     _require_exact(model)
     members = count_members(model)
     layout = read_layout(model.eval(), members, D)
-    shift, scale, untransform = _read_outcomes(model, len(layout.points), len(layout.outputs))
+    shift, scale, untransform = _read_outcomes(model, layout.points, len(layout.outputs))
     tasks, points, kernel = layout.tasks, layout.points, layout.kernel
     if type(kernel) is kernels.ScaleKernel and kernel.active_dims is None:
         tasks, kernel = tasks * kernel.outputscale.double().reshape(-1, 1, 1), kernel.base_kernel
@@ -108,7 +115,7 @@ def _copied(module: nn.Module) -> nn.Module:
 
 
 def _require_exact(model: Any) -> None:
-    if not _is_one_of(model, _EXACT_GPS) or getattr(model, "covar_module", None) is None:
+    if not _is_one_of(model, _EXACT_GPS) or getattr(_inner(model), "covar_module", None) is None:
         raise NotExact("its class is not one of BoTorch's exact GPs, and a subclass may differ")
     patched = {"forward", "posterior", "transform", "transform_inputs", "untransform_posterior"}
     for module in model.modules():
@@ -118,7 +125,8 @@ def _require_exact(model: Any) -> None:
         if module._forward_hooks or module._forward_pre_hooks or patched & vars(module).keys():
             raise NotExact(f"its {name} has a hook or a replaced method")
     _require_pointwise(getattr(model, "input_transform", None))
-    if model.train_targets.numel() == 0 or not model.train_targets.isfinite().all():
+    targets = getattr(model, "train_targets", None)
+    if targets is not None and (targets.numel() == 0 or not targets.isfinite().all()):
         raise NotExact("its training targets are empty or not finite")
 
 
@@ -154,12 +162,12 @@ class Untransform(nn.Module):
         )[0].numpy()
 
 
-def _read_outcomes(model: Any, G: int, T: int) -> tuple[Tensor, Tensor, nn.Module | None]:
+def _read_outcomes(model: Any, like: Tensor, T: int) -> tuple[Tensor, Tensor, nn.Module | None]:
     """Return the `G x 1 x T` shift and scale of a last `Standardize`, and what comes before it."""
     chain = [model.outcome_transform] if hasattr(model, "outcome_transform") else []
     while chain and type(chain[-1]) is ChainedOutcomeTransform:
         chain[-1:] = chain[-1].values()
-    shift = model.train_targets.new_zeros(G, 1, T, dtype=torch.double)
+    shift = like.new_zeros(len(like), 1, T)
     scale = shift + 1
     if chain and type(chain[-1]) is Standardize and chain[-1]._outputs is None:
         last = chain.pop()

@@ -64,8 +64,9 @@ def verify(gp: ExactGP, model: Any, X: Tensor) -> ExactGP:
 
 def _probes(model: Any, X: Tensor) -> Tensor:
     """Return training points, where the noise shows, and points among the baseline."""
-    transformed = getattr(model, "_has_transformed_inputs", False)
-    inputs = model._original_train_inputs if transformed else model.train_inputs[0]
+    inputs = getattr(model, "train_inputs", [X])[0]  # a variational GP has none
+    if getattr(model, "_has_transformed_inputs", False):
+        inputs = model._original_train_inputs
     inputs = inputs.reshape(-1, *inputs.shape[-2:])[0].to(X)
     between = torch.stack([X[[0, -1]].mean(0), X.mean(0)])
     if (task := getattr(model, "_task_feature", None)) is not None:

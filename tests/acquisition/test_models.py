@@ -20,6 +20,7 @@ from botorch.sampling import ListSampler
 from botorch.sampling.index_sampler import IndexSampler
 from gpytorch import kernels, means
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.variational import UnwhitenedVariationalStrategy
 from torch.nn.functional import pad
 
 from tests.helpers import (
@@ -132,6 +133,20 @@ def conditioned(X, Y):
     return model.condition_on_observations(X[-2:], Y[-2:])
 
 
+def variational(X, Y):
+    model = models.SingleTaskVariationalGP(X, Y, inducing_points=X[:5].clone())
+    strategy = model.model.variational_strategy
+    # GPyTorch also adds this to the variance at new points, and the tuned path does not.
+    getattr(strategy, "base_variational_strategy", strategy).jitter_val = 1e-10
+    model(X)
+    for name, value in model.named_parameters():
+        if name.endswith("variational_mean"):
+            value.data = 0.3 * torch.randn_like(value)
+        elif name.endswith("chol_variational_covar"):
+            value.data = 0.3 * value.data + 0.2 * torch.rand_like(value).tril()
+    return model.train().eval()
+
+
 TUNED = {
     "default": single(),
     "known noise": lambda X, Y: SingleTaskGP(X, Y, 0.01 * rand(*Y.shape)),
@@ -203,6 +218,8 @@ TUNED = {
     "multi-task, warped": lambda X, Y: with_tasks(
         X, Y, input_transform=inputs.Warp(3, [0, 1], bounds=tensor([[0, 0], [1, 1]]))
     ),
+    "variational": lambda X, Y: ModelList(*(variational(X, y[:, None]) for y in Y.mT)),
+    "variational, two outputs": variational,
     "gp and cost": lambda X, Y: ModelList(gp(X, Y[:, :1]), models.GenericDeterministicModel(cost)),
 }
 GENERAL = {
@@ -211,10 +228,9 @@ GENERAL = {
     "gp and opaque": lambda X, Y: ModelList(gp(X, Y[:, :1]), Opaque(X, Y[:, 1:])),
     "inconsistent transform": single(outcome_transform=lambda: Inconsistent(1.0)),
     "conditioned with other noise": noisily_conditioned,
-    "variational": lambda X, Y: ModelList(
-        *(models.SingleTaskVariationalGP(X, y[:, None]) for y in Y.mT)
+    "variational, not whitened": lambda X, Y: models.SingleTaskVariationalGP(
+        X, Y, variational_strategy=UnwhitenedVariationalStrategy
     ),
-    "variational, two outputs": lambda X, Y: models.SingleTaskVariationalGP(X, Y),
     "opaque": Opaque,
 }
 
