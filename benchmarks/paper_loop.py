@@ -16,7 +16,8 @@ from benchmarks.loops import peer, run_loop
 from benchmarks.problems import get_problem, unit_cube, utility_of
 from benchmarks.runner import Result
 from r2bo._model import FittedGP
-from r2bo._model.likelihood import Data, Fit, gaussian_loss, targets
+from r2bo._model.data import Data
+from r2bo._model.likelihood import Fit, gaussian_loss, targets
 from r2bo._model.standalone import to_model
 
 

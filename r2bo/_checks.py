@@ -15,7 +15,7 @@ ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
 # The size limits. docs/interface.md states them; each is far above real use.
 MAX_OBJECTIVES = 100
-MAX_POINTS = 10_000  # baseline plus pending points
+MAX_POINTS = 20_000  # baseline plus pending points
 MAX_BATCH = 1_000  # q
 MAX_LABELS = 500  # of one categorical input
 MAX_POOL = 2**20  # rows

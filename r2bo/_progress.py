@@ -29,3 +29,10 @@ def counting(total: int, unit: str) -> Iterator[Callable[[int], object]]:
         return
     with tqdm(total=total, unit=unit, delay=_DELAY) as bar:
         yield bar.update
+
+
+def each(items: range, unit: str) -> Iterator[int]:
+    with counting(len(items), unit) as done:
+        for item in items:
+            yield item
+            done(1)

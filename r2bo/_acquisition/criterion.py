@@ -19,7 +19,7 @@ from r2bo._chunks import in_chunks
 from r2bo._goals import Goals
 from r2bo._posterior import ExactGP, Normals, Posterior
 from r2bo._random import child_seed
-from r2bo._spaces import RESTARTS, SAME_RUN, STEPS, Domain, is_near, ranked
+from r2bo._spaces import RESTARTS, SAME_POINT, SAME_RUN, STEPS, Domain, is_near, ranked
 from r2bo._utilities import R2Utility
 
 Array = np.ndarray
@@ -27,7 +27,7 @@ _RESOLUTION = 1e-4  # of the GPs, as a share of an objective's scale: the root o
 _ROUGH_SAMPLES = 16  # that rank the raw samples
 _SHORTLIST = 6  # raw samples for each start that pass that ranking, and are then ranked exactly
 _MOST_AT_ONCE = 16  # picks from one search
-_KEPT_GAIN = 0.7  # the share of its gain that such a pick must keep, given the picks before it
+_KEPT_GAIN = 0.5  # the share of its gain that such a pick must keep, given the picks before it
 
 
 class Frame(NamedTuple):
@@ -173,7 +173,9 @@ class Criterion:
         restarts = max(restarts, 2 * most)
         shortlist = ranked(self.rough, raw)[: _SHORTLIST * restarts]
         found = domain.maximize(self, shortlist, taken, restarts, steps, most > 1)
-        found = found[is_near(found, self.avoided, SAME_RUN).int().argsort(stable=True)]
+        # A pending point that is infeasible in some samples can remain a maximum.
+        is_same = is_near(found, self.frame.unit(self.state.pending), SAME_POINT)
+        found = found[(is_same + 2 * is_near(found, self.avoided, SAME_RUN)).argsort(stable=True)]
         return found[:1] if most == 1 else self._greedy(found[:restarts], most)
 
     def _greedy(self, points: Tensor, most: int) -> Tensor:

@@ -13,7 +13,7 @@ from r2bo._acquisition import adjusted, improvement
 from r2bo._acquisition.criterion import Criterion, Frame
 from r2bo._modules import replace
 from r2bo._random import child_seed, resolve_seed
-from r2bo._spaces import Domain, Linear, Real, Space, climb, domain_of
+from r2bo._spaces import Domain, Linear, Real, Space, climb, domain_of, with_picks
 from r2bo._threads import FEW_POINTS, one_blas_thread, one_torch_thread
 
 _OWN = (
@@ -162,8 +162,8 @@ def _batch(
     points = new = anchors[:0]
     with _progress.counting(q, "point") as done:
         while len(points) < q:
-            criterion = criterion.with_pending(new)
-            samples = domain.raw_samples(anchors, child_seed(seed, len(points)), points, raw)[1]
+            criterion, near = criterion.with_pending(new), with_picks(anchors, points)
+            samples = domain.raw_samples(near, child_seed(seed, len(points)), points, raw)[1]
             new = criterion.picks(domain, samples, points, q, q - len(points), restarts, steps)
             points = torch.cat([points, new])
             done(len(new))

@@ -8,9 +8,8 @@ import numpy as np
 from r2bo import _checks
 from r2bo._campaign.cells import Row, refusal
 from r2bo._campaign.plan import RUN, Plan
-from r2bo._model import SAME_POINT
 from r2bo._runs import Finder, Log, Run, settled
-from r2bo._spaces import SAME_RUN, Pool
+from r2bo._spaces import SAME_POINT, SAME_RUN, Pool
 
 Array = np.ndarray
 

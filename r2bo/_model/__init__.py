@@ -2,12 +2,11 @@
 
 from r2bo._model.failures import fit_failures
 from r2bo._model.gp import FittedGP
-from r2bo._model.screening import SAME_POINT, Screened, screen, tamed, usable
+from r2bo._model.screening import Screened, screen, tamed, usable
 from r2bo._model.standalone import fit_model
 from r2bo._model.surrogate import Features, Starts, fit_outputs
 
 __all__ = [
-    "SAME_POINT",
     "Features",
     "FittedGP",
     "Screened",

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from r2bo._model.gp import FittedGP
-from r2bo._model.likelihood import FAMILIES, Data, Fit, fit, targets
+from r2bo._model.likelihood import FAMILIES, Fit, fit, targets
 from r2bo._model.surrogate import Features
 
 _LEAST_SKILL = 2.0  # a z-score
@@ -26,7 +26,7 @@ def fit_failures(features: Features, failed: np.ndarray) -> list[FittedGP]:
     if failed.all() or not failed.any():
         return []
     y, groups = 2.0 * failed - 1, tuple(group for group in features.groups if group >= 0)
-    data = Data(features.X[:, : len(groups)], y, np.full_like(y, np.nan)).ordered()
+    data = features._replace(X=features.X[:, : len(groups)]).data(y, np.nan * y).ordered()
     sharp = min(
         (fit(family, data, None, False, groups) for family in FAMILIES), key=lambda f: f.loss
     )
@@ -36,7 +36,7 @@ def fit_failures(features: Features, failed: np.ndarray) -> list[FittedGP]:
     if not _skill(smooth) > _LEAST_SKILL:
         return []
     # Far from the data, success is likelier than not, however many runs failed.
-    _, _, shift, scale = targets(y, 0.0)
+    _, _, shift, scale = targets(data.y, 0.0, data.support())
     constant = min(sharp.constant, (-0.5 - shift) / scale)
     return [FittedGP(sharp._replace(constant=constant), data, features.like), smooth]
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import lapack
 
+from r2bo._model.data import Data, Pooled, settings
 from r2bo._transforms import warp
 
 Array = np.ndarray
@@ -33,21 +34,6 @@ _NEAREST_POLE = 0.1  # of the warp's logarithm, in median distances from the end
 _MANY_POINTS = 200
 
 
-class Data(NamedTuple):
-    """`n x D` points of the unit cube, their values, and their noise variances or NaN."""
-
-    X: Array
-    y: Array
-    noise: Array
-
-    def rows(self, which: Array | slice) -> "Data":
-        return Data(*(part[which] for part in self))
-
-    def ordered(self) -> "Data":
-        """Return the rows in an order that their given order does not change."""
-        return self.rows(np.lexsort([self.noise, self.y, *self.X.T[::-1]]))
-
-
 class Fit(NamedTuple):
     """Hyperparameters for inputs in the unit cube and warped, standardized outputs."""
 
@@ -66,44 +52,52 @@ class Targets(NamedTuple):
     scale: float
 
 
-def targets(y: Array, t: float) -> Targets:
+def targets(y: Array, t: float, rows: Array | slice = slice(None)) -> Targets:
+    """Take the shift and the scale from the `rows`."""
     z, slopes = warp(y, y.min(), y.max(), t) if t else (y, np.ones_like(y))
-    shift = z.sum() / len(z)
-    scale = math.sqrt((z - shift) @ (z - shift) / len(z))
+    shift = (own := z[rows]).sum() / len(own)
+    scale = math.sqrt((own - shift) @ (own - shift) / len(own))
     if scale <= 1e-14 * abs(shift):  # constant so far
         scale = abs(shift) or 1.0
     return Targets((z - shift) / scale, slopes / scale, shift, scale)
 
 
 def gaussian_loss(
-    theta: Array, nu: float, X: Array, y: Array, known: Array
+    theta: Array, nu: float, X: Array, y: Array, known: Array, places: Array | None = None
 ) -> tuple[float, Array, float, Array, Array]:
     """Return minus the log marginal likelihood, its gradient, and the best constant mean.
 
     The constant has a wide normal prior, of variance 100. The gradients in `y` and in the `known`
     noise variances follow. Where those are NaN, the noise is the last of the D + 2 `theta`.
+    If settings repeat, `places` gives the row of `X` for each value.
     """
     from r2bo._model.compiled_pairs import covariances, loss_gradient
 
     (amplitude, noise), Z = np.exp(theta[-2:]), np.array((X * np.exp(-theta[:-2])).T, order="C")
     learned = np.isnan(known)
-    K, signal, slopes = covariances(Z, nu, amplitude, np.where(learned, noise, known + LEAST_NOISE))
+    variances = np.where(learned, noise, known + LEAST_NOISE)
+    pooled = None if places is None else Pooled.of(y, variances, places)
+    y, variances = pooled[:2] if pooled else (y, variances)
+    K, signal, slopes = covariances(Z, nu, amplitude, variances)
     # The lower triangle of a C array is the upper one of its Fortran transpose.
     factor, failed = lapack.dpotrf(K.T, clean=False, overwrite_a=True)
     if failed:
-        return 1e10, 0 * theta, 0.0, 0 * y, 0 * y
+        return 1e10, 0 * theta, 0.0, np.zeros(len(known)), np.zeros(len(known))
     log_root = np.log(factor.diagonal()).sum()
     sums, solved = lapack.dpotrs(factor, np.array([np.ones_like(y), y]).T)[0].T
     constant = sums @ y / (sums.sum() + 1e-2)
     alpha, inverse = solved - constant * sums, lapack.dpotri(factor, overwrite_c=True)[0].T
     gradient, by_noise = loss_gradient(Z, inverse, alpha, signal, slopes)
-    gradient[-1] = noise * (by_noise @ learned)
     value = 0.5 * alpha @ (y - constant) + log_root + 0.5e-2 * constant**2
+    if pooled:
+        alpha, diagonal = pooled.spread(alpha, inverse.diagonal())
+        value, by_noise = value + pooled.loss(), 0.5 * (diagonal - alpha**2)
+    gradient[-1] = noise * (by_noise @ learned)
     return value, gradient, constant, alpha, by_noise
 
 
 def loss(
-    theta: Array, nu: float, data: Data, counts: Array, warped: bool
+    theta: Array, nu: float, data: Data, counts: Array, warped: bool, places: Array | None = None
 ) -> tuple[float, Array, float]:
     """As `gaussian_loss`, for the density of the values as told, with the warp last in `theta`.
 
@@ -112,7 +106,9 @@ def loss(
     t, n = math.copysign(max(abs(theta[-1]), 1e-4), theta[-1]) * warped, len(data.y)
     z, slopes, _, scale = targets(data.y, t)
     known, by_t = data.noise * slopes**2, 0.0
-    value, gradient, constant, by_z, by_noise = gaussian_loss(theta[:-1], nu, data.X, z, known)
+    value, gradient, constant, by_z, by_noise = gaussian_loss(
+        theta[:-1], nu, data.X, z, known, places
+    )
     if warped:
         # The warp is log(1 + v (e^t - 1)) / t, with v the value's place in the range. Standardizing
         # undoes the factor 1 / t. What follows are derivatives in t, first of that logarithm.
@@ -163,15 +159,17 @@ def fit(
     family: Family, data: Data, start: Array | None, warped: bool, groups: tuple[int, ...]
 ) -> Fit:
     """Maximize the posterior density. A warp that gains less than one in its log is dropped."""
-    D = data.X.shape[1]
+    D, data = data.X.shape[1], data.rows(data.support())
+    distinct, places = settings(data.X)
     mean, precision, normalizer = _prior(family, groups)
-    if start is None and len(data.y) > _MANY_POINTS:  # a third costs little, and gets close
-        start = fit(family, data.rows(slice(None, None, 3)), None, warped, groups).theta
-    data, counts = data._replace(X=data.X - data.X.mean(0)), _counts(data.y)
+    if start is None and len(distinct) > _MANY_POINTS:  # a third costs little, and gets close
+        start = fit(family, data.rows(places % 3 == 0), None, warped, groups).theta
+    data, counts = data._replace(X=data.X[distinct] - data.X.mean(0)), _counts(data.y)
+    repeats = places if len(distinct) < len(places) else None
     warped = warped and bool(np.ptp(data.y) > 1e-12 * abs(data.y[0]))
 
     def total(theta: Array, warped: bool = warped) -> tuple[float, Array, float]:
-        value, gradient, constant = loss(theta, family.nu, data, counts, warped)
+        value, gradient, constant = loss(theta, family.nu, data, counts, warped, repeats)
         pull = precision @ (theta - mean)
         return value + 0.5 * pull @ (theta - mean) + normalizer, gradient + pull, constant
 

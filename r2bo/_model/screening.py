@@ -7,13 +7,15 @@ import torch
 from scipy.spatial import KDTree
 
 from r2bo._goals import Goals
+from r2bo._model.data import Data
 from r2bo._model.failures import fit_failures
-from r2bo._model.likelihood import FAMILIES, Data, fit
+from r2bo._model.likelihood import FAMILIES, fit
 from r2bo._model.surrogate import Features
+from r2bo._posterior import MOST_POINTS
 from r2bo._random import sobol
+from r2bo._spaces import SAME_POINT
 
 Array = np.ndarray
-SAME_POINT = 1e-3  # runs this close in every input, as a share of its range, repeat each other
 _HUGE = 1e100  # the square of a value beyond this could overflow, so it counts as infinite
 # The least gap, in ranges of the values on its nearer side, and the same if only objectives of
 # dominated runs lie beyond it. Leaving those out by mistake loses nothing of the front.
@@ -97,6 +99,9 @@ def _far(features: Features, y: Array, noise: Array, needed: Array, cost: float)
     data = features.data(y, noise).ordered()
     if not (cuts := _proposed(data, np.nanmax(y[needed], initial=-np.inf))):
         return np.zeros(len(y), dtype=bool)
+    judged = data.support(MOST_POINTS // 2)  # the same rows for each cut, with one just beyond it
+    judged[[np.where(data.y > cut, data.y, np.inf).argmin() for cut in cuts]] = True
+    data = data.rows(judged)
 
     def loss(cut: float) -> float:
         kept = data.y <= cut

@@ -10,14 +10,15 @@ from botorch.models.transforms import Normalize, Standardize
 from gpytorch import constraints, kernels, likelihoods, means
 from torch import Tensor
 
-from r2bo import _checks, _labels
+from r2bo import _checks, _labels, _progress
 from r2bo._checks import ArrayLike
 from r2bo._goals import Goals
 from r2bo._model.gp import FittedGP
 from r2bo._model.screening import tamed, usable
 from r2bo._model.surrogate import Features, fit_outputs
+from r2bo._posterior import MOST_POINTS
 from r2bo._threads import one_blas_thread
-from r2bo.models import NormalizeWithRadius, RadialGP, WarpedModelList
+from r2bo.models import NormalizeWithRadius, PooledGP, PooledLikelihood, RadialGP, WarpedModelList
 
 
 def fit_model(
@@ -29,13 +30,15 @@ def fit_model(
     maximize: bool | list[bool] = True,
     num_constraints: int = 0,
     warp: bool = True,
+    progress: bool = False,
 ) -> ModelListGP | SingleTaskGP:
     """Return the default loop's model, in place of `SingleTaskGP` and `fit_gpytorch_mll`.
 
     Each output gets the kernel and the warp that its marginal likelihood prefers. The model takes
     points and gives samples in the units of `X` and `Y`. Penalties, diverged runs and infinitely
     bad values are fitted as the nearest ordinary value, so that the model keeps away from them.
-    For one output it is a `SingleTaskGP`, and otherwise a list of those.
+    For one output it is a `SingleTaskGP`, and otherwise a list of those. Beyond 512 results, each
+    is trained on pooled values at up to 512 settings.
 
     Args:
         X: `n x D` points. The model takes their device and dtype.
@@ -47,6 +50,7 @@ def fit_model(
             acquisition function still needs an `objective`, and warns if it has none.
         num_constraints: The number of last outputs that are constraints, met at zero and below.
         warp: `False` leaves out the warps, so that the posterior is Gaussian.
+        progress: Show a progress bar, if the fit takes more than two seconds.
 
     Examples:
         >>> X = torch.linspace(0, 2, 9, dtype=torch.double)[:, None]
@@ -72,8 +76,9 @@ def fit_model(
     noise = None if Yvar is None else _read_noise(Yvar, values.shape, _labels.labels_of(Y))
     D, (lower, upper) = points.shape[1], box.double()
     features = Features.of((points.double() - lower) / (upper - lower), None, range(D))
-    with one_blas_thread():
+    with one_blas_thread(), _progress.showing(progress):
         values, noise = tamed(features, values, noise, goals)
+        features = features.toward_front(values, goals)
         gps = fit_outputs(features, values, noise, _checks.flag("warp", warp))[0]
     transform = Normalize(D, bounds=box)
     if features.radial is not None:
@@ -114,10 +119,12 @@ def to_model(gp: FittedGP, X: Tensor, transform: Any = None) -> SingleTaskGP:
     base.raw_lengthscale.data = sizes[None, :D]
     kernel.raw_outputscale.data = sizes[D]
     mean.raw_constant.data = X.new_tensor(gp.fit.constant)
-    variances = X.new_tensor(gp.noise).clamp_min(
-        0.0 if X.dtype == torch.double else 1e-4 * sizes[D]
-    )
-    if np.isnan(gp.data.noise).all():
+    least = 0.0 if X.dtype == torch.double else 1e-4 * sizes[D]
+    y, variances = gp.targets.standard, X.new_tensor(gp.noise).clamp_min(least)
+    if len(y) > MOST_POINTS:
+        X, y = X[gp.rows.tolist()], gp.pooled.means
+        noise = PooledLikelihood(X.new_tensor(gp.pooled.noise).clamp_min(least), variances.mean())
+    elif np.isnan(gp.data.noise).all():
         noise = likelihoods.GaussianLikelihood(noise_constraint=plain())
         noise.noise_covar.raw_noise.data = variances[:1].clone()
     else:
@@ -126,8 +133,9 @@ def to_model(gp: FittedGP, X: Tensor, transform: Any = None) -> SingleTaskGP:
     # BoTorch warns of data that are not standardized, and silencing it would be process-wide.
     standard = X.new_zeros(2, D), X.new_tensor([[-1.0], [1.0]]) / math.sqrt(2)
     kind = RadialGP if isinstance(transform, NormalizeWithRadius) else SingleTaskGP
+    kind = PooledGP if isinstance(noise, PooledLikelihood) else kind
     model = kind(*standard, None, noise, kernel, mean, outcome_transform=None)
-    model.set_train_data(X, X.new_tensor(gp.targets.standard), strict=False)
+    model.set_train_data(X, X.new_tensor(y), strict=False)
     if transform is not None:
         model.input_transform = transform
     model.outcome_transform = gp.warp or _standardizer(X.new_tensor(gp.targets[2:]))

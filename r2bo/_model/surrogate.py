@@ -3,12 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import moocore
 import numpy as np
 import torch
 from torch import Tensor
 
+from r2bo import _progress
+from r2bo._goals import Goals
+from r2bo._model.data import Data, chance, settings
 from r2bo._model.gp import FittedGP
-from r2bo._model.likelihood import FAMILIES, Data, fit
+from r2bo._model.likelihood import FAMILIES, fit
+from r2bo._posterior import MOST_POINTS
 from r2bo._transforms import radius, radius_frame
 
 Array = np.ndarray
@@ -23,12 +28,14 @@ class Features(NamedTuple):
     Attributes:
         groups: The input that each column belongs to, or -1 for the radius.
         radial: The frame of the distance from the middle, if that is appended as a last column.
+        priority: As in `Data`.
     """
 
     X: Array
     groups: tuple[int, ...]
     radial: Tensor | None
     like: Tensor
+    priority: Array | None = None
 
     @classmethod
     def of(
@@ -41,9 +48,24 @@ class Features(NamedTuple):
             X, groups = torch.cat([X, radius(X, frame)[0]], -1), (*groups, -1)
         return cls(X.cpu().numpy(), groups, frame, X[:0])
 
+    def toward_front(self, Y: Array, goals: Goals) -> Self:
+        """If not all settings can be kept, fill two thirds of the places by Pareto rank."""
+        first, places = settings(self.X)
+        if len(first) <= MOST_POINTS:
+            return self
+        values = torch.from_numpy(Y)
+        misses = goals.margins(values).nan_to_num(0.0).relu()
+        costs = torch.cat([-goals.objectives(values), misses.sum(1, True)[:, : misses.shape[1]]], 1)
+        filled = np.where(costs.isnan(), np.nanmax(costs, 0), costs)
+        ranks = moocore.pareto_rank(np.tile(filled, 2) if costs.shape[1] == 1 else filled)
+        best, priority = np.full(len(first), np.inf), chance(self.X[first])
+        np.minimum.at(best, places, ranks)
+        priority[(best + priority).argsort()[: 2 * MOST_POINTS // 3]] -= 1
+        return self._replace(priority=priority[places])
+
     def data(self, y: Array, noise: Array) -> Data:
         """Return one output's values, without those that are NaN."""
-        return Data(self.X, y, noise).rows(~np.isnan(y))
+        return Data(self.X, y, noise, self.priority).rows(~np.isnan(y))
 
 
 def fit_outputs(
@@ -59,8 +81,8 @@ def fit_outputs(
     `noise` holds their variances, or NaN where those are to be learned.
     """
     gps, ends = [], {}
-    for column, (y, known) in enumerate(zip(Y.T, noise.T, strict=True)):
-        data, found = features.data(y, known).ordered(), []
+    for column in _progress.each(range(Y.shape[1]), "GP"):
+        data, found = features.data(Y[:, column], noise[:, column]).ordered(), []
         for index, family in enumerate(FAMILIES):
             start = (starts or {}).get(key := f"{column}/{index}", [])
             firsts: list[Array | None] = [np.array(start)] * (len(start) == data.X.shape[1] + 3)

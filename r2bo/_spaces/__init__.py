@@ -1,14 +1,15 @@
 """Input spaces. Each encodes its points in a unit cube, and samples, searches and decodes there."""
 
-from r2bo._spaces.domain import SAME_RUN, Domain, distinct, is_near
+from r2bo._spaces.domain import SAME_POINT, SAME_RUN, Domain, distinct, is_near
 from r2bo._spaces.inputs import Choice, Input, Integer, Label, Levels, Real
 from r2bo._spaces.linear import Linear
 from r2bo._spaces.pool import Rows
-from r2bo._spaces.search import RESTARTS, STEPS, climb, ranked
+from r2bo._spaces.search import RESTARTS, STEPS, climb, ranked, with_picks
 from r2bo._spaces.space import Pool, Space, domain_of, space_from_spec, space_to_spec
 
 __all__ = [
     "RESTARTS",
+    "SAME_POINT",
     "SAME_RUN",
     "STEPS",
     "Choice",
@@ -27,6 +28,7 @@ __all__ = [
     "domain_of",
     "is_near",
     "ranked",
+    "with_picks",
     "space_from_spec",
     "space_to_spec",
 ]

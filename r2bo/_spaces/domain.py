@@ -23,6 +23,7 @@ RAW_SAMPLES = 256  # spread evenly, as many on the faces, and twice as many near
 _LISTED = 4096  # a grid of up to this many points is searched whole
 _SWAP_ROUNDS = 3
 _FAR_OUTSIDE = 0.1  # as a share of the range
+SAME_POINT = 1e-3  # runs this close in every input, as a share of its range, repeat each other
 SAME_RUN = 0.02  # a run this close to a suggestion, as a share of each range, is that suggestion
 
 

@@ -93,3 +93,8 @@ def climb_inside(
         if not len(live := live[np.abs(step).max(1) > 1e-4]):
             break
     return X.new_tensor(x), X.new_tensor(values)
+
+
+def with_picks(front: Tensor, picks: Tensor) -> Tensor:
+    """Return points to draw raw samples near, of which about half are a batch's earlier picks."""
+    return torch.cat([front, picks.repeat(len(front) // max(len(picks), 4) + 1, 1)])

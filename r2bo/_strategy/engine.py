@@ -12,7 +12,6 @@ from r2bo import _checks, _progress
 from r2bo._acquisition import Criterion, check_usable
 from r2bo._goals import Goals
 from r2bo._model import (
-    SAME_POINT,
     Features,
     FittedGP,
     Screened,
@@ -21,8 +20,9 @@ from r2bo._model import (
     screen,
     usable,
 )
+from r2bo._posterior import MOST_POINTS
 from r2bo._random import child_seed
-from r2bo._spaces import SAME_RUN, Domain, distinct, is_near
+from r2bo._spaces import SAME_POINT, SAME_RUN, Domain, distinct, is_near, with_picks
 from r2bo._strategy.exploration import NoRepeats, RepeatFarValues, VarianceReduction
 from r2bo._strategy.outputs import FailureConstraint, UpperLimits
 from r2bo._strategy.round import Round, Rule
@@ -115,13 +115,12 @@ class Strategy:
 
     def fit(self, domain: Domain, data: Observations, progress: Progress) -> Surrogate:
         """Fit the outputs as `goals.signed` gives them."""
-        size = data.Y.shape[1] * len(data.Y) ** 2
-        _checks.limit("the number of GPs times their points squared", size, _checks.MAX_FACTOR)
         goals, factors = self.goals.signed(data.Y)
         features = Features.of(data.X, domain.groups, domain.continuous if self.rules else ())
         noise = None if data.noise is None else data.noise.cpu().numpy()
         with one_blas_thread():
             found = screen(features, (data.Y * factors).cpu().numpy(), noise, goals, self.rules)
+            features = features.toward_front(found.Y, goals)
             gps, starts = fit_outputs(
                 features, found.Y, found.noise, self.rules, progress.starts, progress.round + 1
             )
@@ -170,7 +169,8 @@ class Strategy:
         misses = now.goals.margins(now.Y)[~lost].nan_to_num(0.0).relu().sum(-1)
         closest = now.X[~lost][misses.argsort(stable=True)[: _MOST_MISSES * bool(misses.all())]]
         avoided = now.closed[~is_near(now.closed, torch.cat([now.X, now.pending]), SAME_POINT)]
-        now.pending = torch.cat([now.X[lost], closest, now.pending])
+        nearest = torch.cdist(now.X[lost], anchors).amin(1).argsort(stable=True)[: MOST_POINTS // 2]
+        now.pending = torch.cat([now.X[lost][nearest.sort()[0]], closest, now.pending])
         for rule in rules:
             rule.prepare(now)
         gps = [gp.exact for gp in now.gps]
@@ -179,7 +179,8 @@ class Strategy:
         acqf, was_ruled = acqf.avoiding(avoided), False
         with _progress.counting(q, "point") as done:
             while (index := len(now.pending) - before) < q:
-                spread, raw = now.domain.raw_samples(anchors, child_seed(seed, 2, index), now.taken)
+                near = with_picks(anchors, now.pending[before:])
+                spread, raw = now.domain.raw_samples(near, child_seed(seed, 2, index), now.taken)
                 spread = spread[~is_near(spread, avoided, SAME_RUN)]
                 picks = (rule.pick(now, now.number + index, spread) for rule in rules)
                 new = ruled = next((pick for pick in picks if pick is not None), None)

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from r2bo._acquisition import Criterion
-from r2bo._model import SAME_POINT
-from r2bo._spaces import is_near
+from r2bo._spaces import SAME_POINT, is_near
 from r2bo._strategy.round import Round, Rule
 
 _POINTS_PER_INPUT = 20  # a shorter run cannot afford to look for other modes

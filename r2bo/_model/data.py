@@ -1,0 +1,86 @@
+"""One output's data: its repeated settings, and the settings that a large GP is built on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from r2bo._posterior import MOST_POINTS
+
+Array = np.ndarray
+
+
+class Data(NamedTuple):
+    """`n x D` points of the unit cube, their values, and their noise variances or NaN.
+
+    Attributes:
+        priority: Settings with a lower one are kept first. By default that is by chance.
+    """
+
+    X: Array
+    y: Array
+    noise: Array
+    priority: Array | None = None
+
+    def rows(self, which: Array | slice) -> "Data":
+        priority = None if self.priority is None else self.priority[which]
+        return Data(self.X[which], self.y[which], self.noise[which], priority)
+
+    def ordered(self) -> "Data":
+        """Return the rows in an order that their given order does not change."""
+        return self.rows(np.lexsort([self.noise, self.y, *self.X.T[::-1]]))
+
+    def support(self, most: int = MOST_POINTS) -> Array:
+        """Return which rows are at the `most` first settings. The extreme values are among them."""
+        if len(self.y) <= most:
+            return np.ones(len(self.y), dtype=bool)
+        first, places = settings(self.X)
+        priority = (chance(self.X) if self.priority is None else self.priority)[first]
+        priority[places[[self.y.argmin(), self.y.argmax()]]] = -np.inf
+        return np.isin(places, priority.argsort(kind="stable")[:most])
+
+
+def settings(X: Array) -> tuple[Array, Array]:
+    """Return the first row of each distinct setting, in their order, and each row's setting."""
+    rows = np.ascontiguousarray(X + 0.0).view(f"V{X.itemsize * X.shape[1]}")[:, 0]
+    _, first, places = np.unique(rows, return_index=True, return_inverse=True)
+    return np.sort(first), first.argsort().argsort()[places]
+
+
+def chance(X: Array) -> Array:
+    """Return a number in [0, 1) that looks random, and depends only on each row itself."""
+    return (X * np.random.default_rng(0).uniform(1e3, 1e4, X.shape[1])).sum(1) % 1
+
+
+class Pooled(NamedTuple):
+    """Values at repeated settings, as one weighted mean at each. A GP's posterior stays the same.
+
+    Attributes:
+        places: The setting of each value, with its `shares` in the mean and its `deviations`.
+    """
+
+    means: Array
+    noise: Array
+    places: Array
+    shares: Array
+    deviations: Array
+
+    @classmethod
+    def of(cls, y: Array, noise: Array, places: Array) -> "Pooled":
+        pooled = 1 / np.bincount(places, 1 / noise)
+        means = np.bincount(places, (shares := pooled[places] / noise) * y)
+        return cls(means, pooled, places, shares, y - means[places])
+
+    def spread(self, alpha: Array, diagonal: Array) -> tuple[Array, Array]:
+        """Map K^-1 y and the diagonal of K^-1 for the means to those for the single values."""
+        weights = self.shares / self.noise[self.places]
+        return (
+            weights * self.deviations + self.shares * alpha[self.places],
+            weights * (1 - self.shares) + self.shares**2 * diagonal[self.places],
+        )
+
+    def loss(self) -> float:
+        """Return what the single values add to minus the log likelihood of the means."""
+        weights = self.shares / self.noise[self.places]
+        return 0.5 * (
+            weights @ self.deviations**2 - np.log(weights).sum() - np.log(self.noise).sum()
+        )
