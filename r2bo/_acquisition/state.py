@@ -138,6 +138,8 @@ class State:
 
     def _torch_value(self, X: Tensor) -> tuple[Tensor, Any]:
         q, sums = X.shape[1], self.envelope.sums(self.log)
+        # A difference of two utilities needs all digits.
+        sums = sums._replace(single=self.pending.dtype == torch.float and self.empty is None)
         values = self.values(X, jointly=self.empty is not None)
         Y, weights = self.outcomes.objectives(values), self.outcomes.log_weights(values)
         top = Y.new_zeros(len(X))

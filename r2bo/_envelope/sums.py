@@ -24,6 +24,7 @@ class Sums(NamedTuple):
         negligible_beside: The tail may be left out beside a gain this large.
         screened: Whether the fused back end first rules out the parameters that a point cannot
             improve. That is slower where most improve, and only the plain gain can go without it.
+        single: Whether the torch back end may compute the gain of a minimum in float32.
     """
 
     samples: int
@@ -34,6 +35,7 @@ class Sums(NamedTuple):
     width: float = 1.0
     negligible_beside: float = 0.0
     screened: bool = True
+    single: bool = False
 
     @property
     def least(self) -> float:

@@ -13,6 +13,8 @@ from r2bo._envelope.sums import Sums, count_squarings
 from r2bo._form import VOLUME
 from r2bo._utilities import Draw, Scorer
 
+_MOST_SINGLE = 20  # objectives: the volume of more could underflow in float32
+
 
 class TorchBackend:
     """The envelope with `H x J` levels of a scalarization."""
@@ -78,42 +80,54 @@ def _chunk(
 
     It is that of the gain, or given which parameters are `used` by it, of the tail.
     """
-    excess, pull_back = _excess(draw, Y.flatten(1, 2), bar, differentiate)
+    is_single = sums.single and used is None and Y.shape[-1] <= _MOST_SINGLE
+    points, dtype = Y.flatten(1, 2).contiguous(), torch.float if is_single else Y.dtype
+    excess, pull_back = _excess(draw, points, bar, dtype, differentiate)
     if used is not None:
         terms, factor, slopes = _tail(excess, sums.width, used)
     else:
-        terms, factor, slopes = _gain(draw, excess, bar, sums.soft, differentiate)
+        terms, factor, slopes = _gain(draw, excess, bar.to(excess), sums.soft, differentiate)
     terms, factor = terms.view(*Y.shape[:3], -1), factor.view(*Y.shape[:3], -1)
     if used is None and Y.shape[2] > 1:  # only the best of the q points counts
         best = (terms if weights is None else terms * weights.unsqueeze(-1)).max(2, True).indices
         kept = torch.zeros_like(terms).scatter_(2, best, 1.0)
-        terms, factor = terms * kept, factor * kept
+        terms, factor = terms.mul_(kept), factor * kept
+    totals = terms.sum(-1).to(Y)
     if not differentiate:
-        return terms.sum(-1), None
-    gradient = pull_back(slopes.mul_(factor.flatten(1, 2).unsqueeze(-2))).view(Y.shape)
-    return terms.sum(-1), gradient if weights is None else gradient * weights.unsqueeze(-1)
+        return totals, None
+    gradient = pull_back(slopes, factor.flatten(1, 2)).view(Y.shape)
+    return totals, gradient if weights is None else gradient * weights.unsqueeze(-1)
 
 
 def _excess(
-    draw: Scorer, Y: Tensor, bar: Tensor, differentiate: bool
-) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """Return how far `h x n x M` points lie above the bar, and the map back of gradients.
+    draw: Scorer, Y: Tensor, bar: Tensor, dtype: torch.dtype, differentiate: bool
+) -> tuple[Tensor, Callable[[Tensor, Tensor], Tensor]]:
+    """Return how far `h x n x M` points lie above the bar, and the map back of `_gain`'s slopes.
 
-    The result is `h x n x K x J`: one for each term of a minimum, or else K = 1 for the level.
+    The result is `h x n x K x J`: one in `dtype` for each term of a minimum, or else K = 1.
     """
     form = draw.form
     if isinstance(draw, Draw) and form is not None and form.is_minimum:
+        centre, weights = form.origin.mean(-1), form.weights.to(dtype)
+        shifted = (draw.normalize(Y) - centre).to(dtype)  # an offset would cost float32 its digits
+        offsets = form.terms(centre) if form.gamma or form.origin.shape[-1] > 1 else 0.0
+        excess = torch.addcmul((offsets - bar.unsqueeze(-2)).to(dtype), weights, shifted[..., None])
+        if form.gamma:
+            excess.add_(shifted.unsqueeze(-2) @ weights, alpha=form.gamma)
 
-        def pull_back(slopes: Tensor) -> Tensor:
+        def pull_back(slopes: Tensor, factor: Tensor) -> Tensor:
             if form.gamma:
-                slopes = slopes + form.gamma * slopes.sum(-2, keepdim=True)
-            return slopes.mul_(form.weights).sum(-1) / draw.scale
+                slopes.add_(slopes.sum(-2, keepdim=True), alpha=form.gamma)
+            return (slopes.mul_(weights) @ factor.unsqueeze(-1))[..., 0] / draw.scale
 
-        return form.terms(draw.normalize(Y)).sub_(bar.unsqueeze(-2)), pull_back
+        return excess, pull_back
     with torch.set_grad_enabled(differentiate):
         Y = Y.detach().requires_grad_(differentiate)
         level = draw.level(Y).unsqueeze(-2)
-    return level.detach() - bar.unsqueeze(-2), lambda out: torch.autograd.grad(level, Y, out)[0]
+    return (
+        level.detach() - bar.unsqueeze(-2),
+        lambda slopes, factor: torch.autograd.grad(level, Y, slopes.mul_(factor.unsqueeze(-2)))[0],
+    )
 
 
 def _gain(
@@ -124,39 +138,55 @@ def _gain(
     Each sampled parameter has ridges where objectives tie, which the exact utility lacks and which
     stall L-BFGS. So the least excess may be replaced by (sum_m excess_m^-p)^(-1/p).
     """
-    lowest = excess.amin(-2).clamp_min_(0)
-    ratios = torch.div(lowest.unsqueeze(-2), excess.clamp_min_(1e-300), out=excess)
+    lowest, tiny = excess.amin(-2).clamp_min_(0), torch.finfo(excess.dtype).tiny
+    ratios = torch.div(
+        lowest.unsqueeze(-2), excess.clamp_min_(tiny), out=excess if excess.is_cpu else None
+    )
     if soft and excess.shape[-2] > 1:
-        squarings = count_squarings(excess.shape[-2])
-        if squarings > 5:  # a share below 1e-30 is dropped, since numbers near underflow are slow
-            torch.threshold_(ratios, 1e-30 ** (0.5**squarings), 0.0)
-        shares = ratios.square() if differentiate else ratios.mul_(ratios)
-        for _ in range(squarings - 1):
-            shares.mul_(shares)
-        total = shares.sum(-2).clamp_min_(1)
-        root = total.log().mul_(-(0.5**squarings)).exp_()
-        reached, factor = torch.addcmul(bar, lowest, root), root
+        norm, total, shares = _powers(ratios, count_squarings(excess.shape[-2]), differentiate)
+        reached = torch.addcdiv(bar, lowest, norm)
     else:
-        shares = ratios.floor()
-        reached, total, factor = bar + lowest, shares.sum(-2).clamp_min_(1), torch.ones_like(lowest)
-    (score, slope), base = _score(draw, reached), _score(draw, bar)[0]
+        shares = ratios.floor_()
+        reached, total = lowest.add_(bar), shares.sum(-2).clamp_min_(1)
+    base, (score, slope, constant) = _score(draw, bar)[0], _score(draw, reached)
     if differentiate:
-        factor, shares = factor.mul_(slope).div_(total), shares.mul_(ratios)
-    return score.sub_(base), factor, shares
+        total = torch.addcdiv(total.new_zeros(()), slope, total, value=constant)
+    return score.sub_(base), total, shares
 
 
-def _score(draw: Scorer, level: Tensor) -> tuple[Tensor, Tensor | float]:
-    """Return the scores of levels at or above the envelope, and their derivatives."""
+def _powers(ratios: Tensor, squarings: int, differentiate: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the p-norm over dimension -2, at least 1. Then, if asked, it and the ratios ^(p + 1).
+
+    p is 2^squarings. A GPU is bound by its memory, but a CPU by `pow`, so it squares in its cache.
+    """
+    p = 2**squarings
+    if not ratios.is_cpu:
+        norm = torch.linalg.vector_norm(ratios, p, -2).clamp_min_(1)
+        return (
+            (norm, norm.pow(p + 1), ratios.pow_(p + 1)) if differentiate else (norm, norm, ratios)
+        )
+    if squarings > 5 or ratios.dtype == torch.float:  # numbers near underflow are slow
+        torch.threshold_(ratios, 1e-30 ** (1 / p), 0.0)
+    shares = ratios.square() if differentiate else ratios.mul_(ratios)
+    for _ in range(squarings - 1):
+        shares.mul_(shares)
+    total = shares.sum(-2).clamp_min_(1)
+    norm = total.log().div_(p).exp_()
+    return (norm, total.mul_(norm), shares.mul_(ratios)) if differentiate else (norm, norm, ratios)
+
+
+def _score(draw: Scorer, level: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Return the scores of levels at or above the envelope, and two factors of their slopes."""
     form = draw.form
     if form is not None and form.reduction == VOLUME and len(draw.scale) > 1:
         lower = level  # repeated squaring is far faster than `pow`
         for bit in bin(len(draw.scale) - 1)[3:]:
-            lower = lower * lower * level if bit == "1" else lower * lower
-        return lower * level, lower * len(draw.scale)
+            lower = lower.square().mul_(level) if bit == "1" else lower.square()
+        return lower * level, lower, len(draw.scale)
     if form is None or form.q == 1:
-        return level, 1.0
+        return level, level.new_ones(()), 1.0
     lower = (-level).clamp_min(0).pow(form.q - 1)
-    return lower * level, lower * form.q
+    return lower * level, lower, form.q
 
 
 def _tail(excess: Tensor, width: float, used: Tensor) -> tuple[Tensor, Tensor, Tensor]:
