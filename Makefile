@@ -8,6 +8,7 @@ demo: .venv-demo/installed
 
 test: .venv-dev/installed
 	.venv-dev/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	.venv-dev/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal --simulated
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .

@@ -42,8 +42,22 @@ def local_cluster(tmp_path):
     )
 
 
-@pytest.fixture(params=["cpu", "cuda"])
+def pytest_addoption(parser):
+    parser.addoption("--simulated", action="store_true", help="run the simulated device's tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    """The simulated device patches torch, so its tests run in a process without the others."""
+    wanted = config.getoption("--simulated")
+    items[:] = [one for one in items if (one.get_closest_marker("simulated") is not None) == wanted]
+
+
+@pytest.fixture(params=["cpu", "cuda", pytest.param("sim", marks=pytest.mark.simulated)])
 def device(request):
+    if request.param == "sim":
+        from tests.simulated_device import DEVICE
+
+        return DEVICE
     if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
     return torch.device(request.param)

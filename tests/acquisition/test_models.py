@@ -149,7 +149,7 @@ def variational(X, Y):
 
 TUNED = {
     "default": single(),
-    "known noise": lambda X, Y: SingleTaskGP(X, Y, 0.01 * rand(*Y.shape)),
+    "known noise": lambda X, Y: SingleTaskGP(X, Y, 0.01 * rand(*Y.shape).to(Y)),
     "no outcome transform": single(outcome_transform=lambda: None),
     "normalize": single(input_transform=lambda: inputs.Normalize(2)),
     "normalize one input": single(input_transform=lambda: inputs.Normalize(2, indices=[1])),
