@@ -131,3 +131,12 @@ def test_the_loop_extends_the_front_of_thousands_of_results_with_failures(monkey
     assert (new[:, 2] < 0.76).all()
     assert moocore.is_nondominated(torch.cat([bowls(new), old]), maximise=True)[:6].all()
     assert "2/2" in capsys.readouterr().err
+
+
+def test_with_many_inputs_two_picks_in_three_change_only_a_few():
+    X = rand(40, 30)
+    optimizer = r2bo.Optimizer([[0] * 30, [1] * 30], 2, seed=0)
+    optimizer.tell(X, bowls(X))
+    changes = ((optimizer.ask(6)[:, None] - X).abs() > 1e-9).sum(-1).amin(1)
+    assert (changes > 0).all()
+    assert (changes < 15).tolist() == [True, True, False] * 2

@@ -19,7 +19,7 @@ from r2bo._chunks import in_chunks
 from r2bo._goals import Goals
 from r2bo._posterior import ExactGP, Normals, Posterior
 from r2bo._random import child_seed
-from r2bo._spaces import RESTARTS, SAME_POINT, SAME_RUN, STEPS, Domain, is_near, ranked
+from r2bo._spaces import RESTARTS, SAME_POINT, SAME_RUN, STEPS, Domain, SparseMoves, is_near, ranked
 from r2bo._utilities import R2Utility
 
 Array = np.ndarray
@@ -155,7 +155,7 @@ class Criterion:
 
     def picks(
         self,
-        domain: Domain,
+        domain: Domain | SparseMoves,
         raw: Tensor,
         taken: Tensor,
         q: int,

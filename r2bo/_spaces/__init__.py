@@ -6,6 +6,7 @@ from r2bo._spaces.linear import Linear
 from r2bo._spaces.pool import Rows
 from r2bo._spaces.search import RESTARTS, STEPS, climb, ranked, with_picks
 from r2bo._spaces.space import Pool, Space, domain_of, space_from_spec, space_to_spec
+from r2bo._spaces.sparse import SparseMoves
 
 __all__ = [
     "RESTARTS",
@@ -23,6 +24,7 @@ __all__ = [
     "Real",
     "Rows",
     "Space",
+    "SparseMoves",
     "climb",
     "distinct",
     "domain_of",

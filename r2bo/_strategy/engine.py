@@ -1,6 +1,7 @@
 """The paper's Algorithm 1: an initial design, then fit a model and maximize the acquisition."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -22,7 +23,7 @@ from r2bo._model import (
 )
 from r2bo._posterior import MOST_POINTS
 from r2bo._random import child_seed
-from r2bo._spaces import SAME_POINT, SAME_RUN, Domain, distinct, is_near, with_picks
+from r2bo._spaces import SAME_POINT, SAME_RUN, Domain, SparseMoves, distinct, is_near, with_picks
 from r2bo._strategy.exploration import NoRepeats, RepeatFarValues, VarianceReduction
 from r2bo._strategy.outputs import FailureConstraint, UpperLimits
 from r2bo._strategy.round import Round, Rule
@@ -177,6 +178,11 @@ class Strategy:
         baseline, before = distinct(now.X[~lost]), len(now.pending)
         acqf = Criterion.of(gps, baseline, now.Y, now.goals, now.utility, weight, seed)
         acqf, was_ruled = acqf.avoiding(avoided), False
+        is_wide, moves = (
+            self.rules and SparseMoves.suits(now.domain),
+            SparseMoves(now.domain, anchors),
+        )
+        turns = itertools.count(now.number)
         with _progress.counting(q, "point") as done:
             while (index := len(now.pending) - before) < q:
                 near = with_picks(anchors, now.pending[before:])
@@ -186,7 +192,10 @@ class Strategy:
                 new = ruled = next((pick for pick in picks if pick is not None), None)
                 if new is None:
                     acqf = acqf.with_pending(now.pending[len(acqf.state.pending) :])
-                    new = acqf.picks(now.domain, raw, now.taken, q, 1 if was_ruled else q - index)
+                    where: Domain | SparseMoves = now.domain
+                    if is_wide and next(turns) % 3:
+                        where, raw = moves, moves.raw_samples(child_seed(seed, 3, index))
+                    new = acqf.picks(where, raw, now.taken, q, 1 if was_ruled else q - index)
                     for rule in rules if not weight else ():
                         new = rule.review(now, new, acqf, spread)
                 now.pending, was_ruled = torch.cat([now.pending, new]), ruled is not None
