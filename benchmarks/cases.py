@@ -35,6 +35,7 @@ class Case(NamedTuple):
     sequential: bool = False
     choices: int = 0
     fused: bool = True
+    refit: bool = False
     slow: bool = False  # for the peer, or to fit: it gets fewer data sets and searches
 
 
@@ -44,13 +45,16 @@ CASES = {
     "log": Case("`Log` then `Standardize` on the outcomes", "log"),
     "list": Case("a `ModelList` of two GPs and a deterministic cost", "list"),
     "kronecker": Case("`KroneckerMultiTaskGP`, 30 points", "kronecker", n=30, slow=True),
+    "ten": Case("10 objectives", M=10),
     "many": Case("20 objectives", M=20, slow=True),
     "joint": Case("a joint batch of 4", q=4),
     "sequential": Case("a sequential batch of 8", q=8, sequential=True, slow=True),
     "large": Case("500 points", n=500, slow=True),
     "discrete": Case("`optimize_acqf_discrete` over 50,000 choices", choices=50_000),
     "torch": Case("the torch back end, `fused=False`", fused=False),
+    "step": Case("a whole step: `fit_model` against `fit_gpytorch_mll`", refit=True),
 }
+METHODS = "own search", "r2bo", "peer"  # the last two use BoTorch's search
 
 
 class Setup(NamedTuple):
@@ -116,15 +120,18 @@ def on_device(setup: Setup, device: str) -> Setup:
     return setup._replace(model=copy.deepcopy(setup.model).to(device), X=setup.X.to(device))
 
 
-def search(case: Case, X: Tensor, seed: int, small: bool = False) -> Callable[[Any], Tensor]:
-    """Return the case's call of BoTorch's optimizer, or a `small` one to warm up with."""
+def search(
+    case: Case, X: Tensor, seed: int, small: bool = False, own: bool = False
+) -> Callable[[Any], Tensor]:
+    """Return the case's call of BoTorch's or r2bo's `own` search, or a `small` one to warm up."""
     if case.choices:
         generator = torch.Generator().manual_seed(seed)
         choices = torch.rand(64 if small else case.choices, X.shape[1], generator=generator).to(X)
         return lambda acqf: optimize_acqf_discrete(acqf, case.q, choices)[0]
     sizes = (2, 32, {"maxiter": 3}) if small else (20, 1024, SEARCH)
     bounds = unit_cube(X.shape[1]).to(X)
-    return lambda acqf: optimize_acqf(acqf, bounds, case.q, *sizes, sequential=case.sequential)[0]
+    optimize = r2bo.optimize_acqf if own else optimize_acqf
+    return lambda acqf: optimize(acqf, bounds, case.q, *sizes, sequential=case.sequential)[0]
 
 
 @torch.no_grad()
@@ -148,26 +155,35 @@ def check_device(case: Case, setup: Setup, device: str) -> None:
     torch.testing.assert_close(results[1], results[0], rtol=1e-4, atol=1e-4)
 
 
+def _refitted(setup: Setup, Y: Tensor, method: str) -> Setup:
+    X = setup.X
+    if method == "peer":
+        return setup._replace(model=fitted(SingleTaskGP(X, Y)))
+    return setup._replace(model=r2bo.fit_model(X, Y, unit_cube(X.shape[1])))
+
+
 def side_by_side(name: str, seeds: int, repeats: int, device: str) -> Iterator[Any]:
-    """Time both classes by turns. For each data set, yield their times and their picks' values."""
+    """Time the `METHODS` by turns. For each data set, yield their times and their picks' values."""
     case = CASES[name]
     for seed in range(seeds):
         setup = set_up(case.model, case.M, case.n, seed)
         yield None
         if seed == 0:
             check_device(case, setup, device)
-        times: dict[str, list[float]] = {"r2bo": [], "peer": []}
-        picks = []
+        times: dict[str, list[float]] = {method: [] for method in METHODS}
+        picks, Y = [], observations(case.M, seed, case.n)[1].to(device)
         for repeat in range(-(seed == 0), repeats):
             for method, seconds in times.items():
                 own = on_device(setup, device)
-                optimize = search(case, own.X, seed, small=repeat < 0)
+                optimize = search(case, own.X, seed, repeat < 0, method == METHODS[0])
                 torch.manual_seed(100 * seed + repeat + 1)
                 start = clock(device)
-                pick = optimize(build(method, own, case.fused))
+                own = _refitted(own, Y, method) if case.refit else own
+                pick = optimize(build("peer" if method == "peer" else "r2bo", own, case.fused))
                 if repeat >= 0:
                     seconds.append(clock(device) - start)
                     picks.append(pick)
                 yield None
-        values = torch.tensor(pick_values(on_device(setup, "cpu"), picks)).view(-1, 2)
+        judge = _refitted(setup, Y.cpu(), "r2bo") if case.refit else on_device(setup, "cpu")
+        values = torch.tensor(pick_values(judge, picks)).view(-1, len(METHODS))
         yield {"seconds": times, "shares": (values / values.max()).mean(0).tolist()}

@@ -14,7 +14,7 @@ from torch import Tensor
 import r2bo
 from benchmarks.problems import dtlz2_front, get_problem, utility_of
 
-_ON_OWN_MODEL = {"decisions", "growth", "peers", "quality", "speed", "suite"}
+_ON_OWN_MODEL = {"decisions", "growth", "peers", "quality", "scale", "search", "speed", "suite"}
 _RADIUS = (
     "Figures from DTLZ2 that rest on r2bo's own model are flattered by it: "
     "[one of its inputs](../model.md) is exactly that problem's distance function."

@@ -129,65 +129,51 @@ def _caps(options: argparse.Namespace) -> dict[str, float]:
     return {"seconds": options.seconds, "gigabytes": options.gigabytes}
 
 
-def _sizes(options: argparse.Namespace, slow: bool) -> tuple[int, int]:
-    """Return the numbers of data sets, and of searches on each."""
-    if slow:
-        return options.seeds, min(2, options.repeats)
-    return 2 * options.seeds - 1, options.repeats
-
-
 def case_sections(options: argparse.Namespace) -> list[str]:
     rows = []
     for name in options.cases:
-        sizes = _sizes(options, cases.CASES[name].slow)
-        work = name, *sizes, options.device
+        case = cases.CASES[name]
+        work = name, options.seeds if case.slow else options.data_sets, 1, options.device
         results, _, failure = run_capped(cases.side_by_side, *work, **_caps(options))
-        rows.append(
-            [cases.CASES[name].label, *([failure] + [""] * 5 if failure else _cells(results))]
-        )
+        rows.append([case.label, *([failure] + [""] * 6 if failure else _cells(results))])
         print(*rows[-1], sep=" | ", flush=True)
-    header = ["case", "r2bo, s", "peer, s", "times faster", "range", "r2bo's picks", "peer's picks"]
+    header = ["case", "peer, s", "class alone", "with r2bo's search", "that, s"]
     return [
-        "## By model and batch",
-        "Beside qLogNParEGO. Times and ratios are medians over data sets of the medians of several "
-        "searches: {} x {}, or {} x {} for the Kronecker model, 20 objectives, the sequential "
-        "batch and 500 points. The range is that of the data sets' ratios.".format(
-            *_sizes(options, False), *_sizes(options, True)
-        ),
+        "How many times faster r2bo is than qLogNParEGO with BoTorch's search: the median and the "
+        f"range over {options.data_sets} data sets, or over {options.seeds} for the Kronecker "
+        "model, 20 objectives, the sequential batch and 500 points. Choices have one search.",
         "Picks are scored by their expected hypervolume improvement, as a mean share of the best "
-        "pick on the same data. In each row that is filled in, the torch back end on "
-        f"`{options.device}` first gave the values and gradients of the fused back end.",
-        report.table(header, rows),
+        "pick on the same data, and in the whole step under `fit_model`'s model. In each row that "
+        f"is filled in, the torch back end on `{options.device}` first gave the values and "
+        "gradients of the fused back end.",
+        report.table([*header, "picks: peer", "class alone", "r2bo's search"], rows),
     ]
 
 
 def _cells(results: list[Any]) -> list[str]:
-    ours, theirs = np.array([[np.median(one) for one in r["seconds"].values()] for r in results]).T
-    ratios, shares = theirs / ours, np.mean([r["shares"] for r in results], 0)
+    own, swapped, peer = np.array([list(r["seconds"].values()) for r in results])[..., 0].T
     return [
-        f"{np.median(ours):.2f}",
-        f"{np.median(theirs):.2f}",
-        f"**{np.median(ratios):.1f}**",
-        f"{ratios.min():.1f} to {ratios.max():.1f}",
-        *(f"{share:.0%}" for share in shares),
+        f"{np.median(peer):.2f}",
+        *(_ratio(peer / seconds) for seconds in (swapped, own)),
+        f"{np.median(own):.3f}",
+        *(f"{share:.0%}" for share in np.mean([r["shares"] for r in results], 0)[::-1]),
     ]
 
 
-def problem_sections(options: argparse.Namespace) -> list[str]:
-    def cell(ratios: list[float]) -> str:
-        return (
-            f"**{np.median(ratios):.1f}** ({min(ratios):.1f} to {max(ratios):.1f})"
-            if ratios
-            else ""
-        )
+def _ratio(ratios: Any) -> str:
+    if len(ratios) == 0:
+        return ""
+    return f"**{np.median(ratios):.1f}** ({min(ratios):.1f} to {max(ratios):.1f})"
 
+
+def problem_sections(options: argparse.Namespace) -> list[str]:
     rows, pooled = [], {peer: [] for peer in PEERS}
     for name in options.problems:
         rows.append([name])
         for peer in PEERS:
             work = name, peer, options.stages, options.runs, options.device
             ratios, _, failure = run_capped(workloads.stages, *work, **_caps(options))
-            rows[-1].append(failure or cell(ratios))
+            rows[-1].append(failure or _ratio(ratios))
             pooled[peer] += ratios
         print(*rows[-1], sep=" | ", flush=True)
     return [
@@ -195,7 +181,7 @@ def problem_sections(options: argparse.Namespace) -> list[str]:
         f"Two objectives, after {', '.join(map(str, options.stages))} evaluations of "
         f"{options.runs} runs of `r2bo.optimize`. How many times faster r2bo is: the median, and "
         "the range of single searches.",
-        report.table(["problem", *PEERS], [*rows, ["all", *map(cell, pooled.values())]]),
+        report.table(["problem", *PEERS], [*rows, ["all", *map(_ratio, pooled.values())]]),
     ]
 
 
@@ -272,6 +258,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--runs", type=int, default=2, help="for each of --problems")
     parser.add_argument("--seeds", type=int, default=3, help="data sets")
     parser.add_argument(
+        "--data-sets", type=int, default=10, help="the same for the quicker --cases"
+    )
+    parser.add_argument(
         "--repeats", type=int, default=3, help="for each data set, for the fast methods"
     )
     parser.add_argument("--seconds", type=float, default=120, help="the cap on one suggestion")
@@ -283,7 +272,10 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error("--device cuda needs a GPU and a CUDA build of torch, and none was found")
     if not (options.cases or options.problems or options.objectives or options.methods):
         options.cases, options.problems, options.methods = list(cases.CASES), PROBLEMS, methods
-    sections = case_sections(options) if options.cases else []
+    if options.cases:
+        title = "Speed by model, batch and search"
+        report.write_page(options.out, "search", title, options.device, *case_sections(options))
+    sections = []
     if options.objectives or options.methods:
         options.objectives = options.objectives or [2, 3, 4, 6, 10]
         options.methods = options.methods or methods
@@ -292,7 +284,8 @@ def main(arguments: list[str] | None = None) -> None:
         sections += tables(outcomes, options)
     sections += problem_sections(options) if options.problems else []
     sections += [] if options.no_kernel or options.device == "cuda" else compile_sections(options)
-    report.write_page(options.out, "speed", "Speed", options.device, *sections)
+    if sections:
+        report.write_page(options.out, "speed", "Speed", options.device, *sections)
 
 
 if __name__ == "__main__":

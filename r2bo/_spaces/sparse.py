@@ -28,7 +28,7 @@ class SparseMoves(NamedTuple):
     def raw_samples(self, seed: int) -> Tensor:
         rng, count, K = np.random.default_rng(seed), 4 * RAW_SAMPLES, len(self.domain.axes)
         values = self.domain.decode(self.front)[rng.integers(len(self.front), size=count)]
-        changed = rng.random((count, K)) < np.exp(rng.uniform(*np.log(_CHANGES), (count, 1))) / K
+        changed = rng.random((count, K)) < np.geomspace(*_CHANGES, count)[:, None] / K
         changed[np.arange(count), rng.choice(self.domain.groups, count)] = True
         values = np.where(changed, self.domain.drawn(0, count, seed), values)
         return self.domain.encode(values, self.front)

@@ -11,13 +11,16 @@ from benchmarks import (
     cases,
     decisions,
     demo,
+    disconnected,
     growth,
     knowledge,
+    large,
     loops,
     messy,
     paper,
     quality,
     robust,
+    scale,
     speed,
 )
 from benchmarks.suite import command as suite
@@ -30,7 +33,7 @@ def _short_searches(monkeypatch):
         keywords = {"fixed_features": fixed_features, "retry_on_optimization_warning": False}
         return optimize_acqf(acqf, bounds, q, 2, 8, {"maxiter": 2}, **keywords)
 
-    for module in (decisions, knowledge, loops, robust):
+    for module in (decisions, disconnected, knowledge, loops, robust):
         monkeypatch.setattr(module, "optimize_acqf", short)
 
 
@@ -67,12 +70,14 @@ def test_quality(tmp_path):
 
 def test_speed(tmp_path):
     small = ["--objectives", "2", "--seeds", "1", "--repeats", "1", "--no-kernel"]
+    small += ["--data-sets", "1"]
     small += ["--cases", "list", "--problems", "gmm_2", "--stages", "8", "--runs", "1"]
     speed.main(
         [*small, "--methods", "D1", "qLogNEHVI", "Optimizer", "GPSampler", "--out", str(tmp_path)]
     )
     page = (tmp_path / "speed.md").read_text()
     assert "x**" in page and "failed" not in page and (tmp_path / "speed.png").exists()
+    assert (tmp_path / "search.md").read_text().count("**") == 4
 
 
 @pytest.mark.parametrize("name", ["constraints", "log", "kronecker", "joint", "discrete"])
@@ -97,8 +102,21 @@ def test_each_case_passes_the_device_check_and_both_classes_run(name, monkeypatc
         (robust, [], "| MARS |"),
         (knowledge, [], "| fidelities | 1 | BoTorch |"),
         (decisions, [], "PairwiseGP and EUBO"),
+        (large, ["--peers", "NSGA-II"], "| dtlz2_13_10 | 13 | 10 |"),
+        (disconnected, [], "| dtlz7 |"),
+        (scale, ["--release", ""], "| 100.0% |"),
     ],
-    ids=["suite", "messy", "campaigns", "robust", "knowledge", "decisions"],
+    ids=[
+        "suite",
+        "messy",
+        "campaigns",
+        "robust",
+        "knowledge",
+        "decisions",
+        "large",
+        "pieces",
+        "scale",
+    ],
 )
 def test_each_other_page(module, extra, expected, tmp_path, monkeypatch):
     def in_this_process(function, *arguments, **_):
