@@ -72,8 +72,13 @@ nav:
   - Benchmarks:
       - benchmarks.md
       - results/speed.md
+      - results/search.md
+      - results/scale.md
+      - results/traffic.md
       - results/growth.md
       - results/suite.md
+      - results/large.md
+      - results/disconnected.md
       - results/messy.md
       - results/campaigns.md
       - results/robust.md

@@ -274,7 +274,8 @@ def main(arguments: list[str] | None = None) -> None:
         options.cases, options.problems, options.methods = list(cases.CASES), PROBLEMS, methods
     if options.cases:
         title = "Speed by model, batch and search"
-        report.write_page(options.out, "search", title, options.device, *case_sections(options))
+        rows = case_sections(options)
+        report.write_page(options.out, "search", title, options.device, *rows, command="speed")
     sections = []
     if options.objectives or options.methods:
         options.objectives = options.objectives or [2, 3, 4, 6, 10]

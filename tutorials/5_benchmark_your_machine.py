@@ -46,8 +46,8 @@ with tempfile.TemporaryDirectory() as folder:
 #
 # - Compare ratios within one run, on a quiet machine. Times from different runs say little.
 # - The pick table shows whether speed was bought with quality.
-# - On a CPU, r2bo uses a compiled kernel. On a GPU it uses the same sums in plain torch, in double
-#   precision. Small problems may well be faster on the CPU, so try both.
+# - On a CPU, r2bo uses a compiled kernel. On a GPU it uses the same sums in plain torch, in the
+#   model's precision. Small problems may well be faster on the CPU, so try both.
 #
 # For the full table, run this from the repository's root:
 #

@@ -1,7 +1,7 @@
 """A search that changes only a few inputs of a point on the front.
 
 With many inputs and a rugged function, the GP knows little, and its maxima in all inputs at once
-are mostly guesses. A few changes keep most of what made a point good (Regis and Shoemaker, 2013).
+are mostly guesses. A few changes keep most of what made a point good.
 """
 
 from typing import NamedTuple
