@@ -4,12 +4,14 @@ import threading
 from typing import Any
 
 import torch
+from botorch.models import SingleTaskGP
 from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 
 from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.general import gaussian_posterior, unwrapped
 from r2bo._posterior.layouts import NotExact
+from r2bo._posterior.priors import StationaryPrior
 
 _TRAINING_PROBES = 32  # the last ones, which conditioning appends, and as many spread over the rest
 _LOCK = threading.RLock()  # `posterior` sets and restores GPyTorch's process-wide settings
@@ -22,6 +24,9 @@ def verify(gp: ExactGP, model: Any, X: Tensor) -> ExactGP:
     A custom module may compute anything, and a conditioned model keeps caches that its parameters
     do not describe. So compare the mean, and one standard deviation above it, in the final units.
     """
+    is_stock = isinstance(gp.prior, StationaryPrior) and gp.untransform is None
+    if is_stock and type(model) is SingleTaskGP and model.prediction_strategy is None:
+        return gp  # each of its modules is of a known type, and it has no caches
     probes = _probes(model, X)
     with _LOCK:
         inner, theirs = unwrapped(gaussian_posterior(model, probes))
