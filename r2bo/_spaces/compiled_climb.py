@@ -98,10 +98,17 @@ def advance(
                     falls[k, d] = falls[k - 1, d] if k else gradient[d] - slopes[i, d]
         elif is_finite and promised > 0:  # it curves upward, so what was learned is of no use
             steps[:], climbs.reach[row] = 0.0, 3 * np.abs(step).max()
-        if is_finite and rise > 1e-4 * promised:
+        has_risen = is_finite and rise > 1e-4 * max(promised, 0.0)
+        if has_risen:
             climbs.value[row], climbs.pace[row] = values[i], 0.3 * climbs.pace[row] + min(rise, 1.0)
             for d in range(D):
                 x[d], gradient[d] = trial[d], slopes[i, d]
+        # A step that a bound has cut short may lead downhill at any length, unlike the gradient.
+        is_misled = is_finite and not has_risen and promised <= 0 and steps.any()
+        if is_misled:
+            steps[:], climbs.reach[row] = 0.0, np.abs(step).max()
+        if has_risen or is_misled:
+            for d in range(D):
                 is_held = (x[d] <= 0 and gradient[d] < 0) or (x[d] >= 1 and gradient[d] > 0)
                 mask[d] = 0.0 if is_held else climbs.free[row, d]
                 step[d] = gradient[d] * mask[d]

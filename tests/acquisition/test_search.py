@@ -6,7 +6,7 @@ import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement
 from botorch.models.transforms import Normalize
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -158,6 +158,7 @@ def test_progress_is_shown_only_if_asked_for(progress, monkeypatch, capsys):
 
 
 @given(st.integers(0, 1000))
+@example(217)  # a quasi-Newton step meets a bound
 def test_a_climb_ends_at_the_top_of_a_quadratic_in_the_cube(seed):
     rng = np.random.default_rng(seed)
     A, top = rng.standard_normal((12, 5)) * 3, rng.uniform(-0.3, 1.3, 5)
