@@ -16,6 +16,7 @@ from r2bo._model import FittedGP, fit_failures
 from r2bo._posterior import Posterior, PosteriorMean
 from r2bo._random import child_seed
 from r2bo._runs import Log
+from r2bo._spaces import settings
 from r2bo._threads import one_blas_thread
 from r2bo._utilities import HypervolumeUtility, R2Utility, StandardR2Utility
 from r2bo.pareto import is_pareto_optimal
@@ -106,7 +107,7 @@ class Predictor:
             failed = np.isnan(self.screened.Y).all(-1)
         Y, margins = self._means(self._X, safely=False)
         rows = np.flatnonzero(~failed & (margins <= 0).all(-1).numpy())
-        rows = np.sort(rows[np.unique(self._X[rows].numpy(), axis=0, return_index=True)[1]])
+        rows = rows[settings(self._X[rows].numpy())[0]]
         utility, chosen = self._utility(log).redraw(num_samples=4096), list[int]()
         while count := min(k - len(chosen), len(rows)):
             best = is_pareto_optimal(Y[rows])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from r2bo._posterior import MOST_POINTS
+from r2bo._spaces import settings
 
 Array = np.ndarray
 
@@ -37,13 +38,6 @@ class Data(NamedTuple):
         priority = (chance(self.X) if self.priority is None else self.priority)[first]
         priority[places[[self.y.argmin(), self.y.argmax()]]] = -np.inf
         return np.isin(places, priority.argsort(kind="stable")[:most])
-
-
-def settings(X: Array) -> tuple[Array, Array]:
-    """Return the first row of each distinct setting, in their order, and each row's setting."""
-    rows = np.ascontiguousarray(X + 0.0).view(f"V{X.itemsize * X.shape[1]}")[:, 0]
-    _, first, places = np.unique(rows, return_index=True, return_inverse=True)
-    return np.sort(first), first.argsort().argsort()[places]
 
 
 def chance(X: Array) -> Array:

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from r2bo import _progress
 from r2bo._goals import Goals
-from r2bo._model.data import Data, chance, settings
+from r2bo._model.data import Data, chance
 from r2bo._model.gp import FittedGP
 from r2bo._model.likelihood import FAMILIES, fit
 from r2bo._posterior import MOST_POINTS
+from r2bo._spaces import settings
 from r2bo._transforms import radius, radius_frame
 
 Array = np.ndarray

@@ -1,6 +1,6 @@
 """Input spaces. Each encodes its points in a unit cube, and samples, searches and decodes there."""
 
-from r2bo._spaces.domain import SAME_POINT, SAME_RUN, Domain, distinct, is_near
+from r2bo._spaces.domain import SAME_POINT, SAME_RUN, Domain, distinct, is_near, settings
 from r2bo._spaces.inputs import Choice, Input, Integer, Label, Levels, Real
 from r2bo._spaces.linear import Linear
 from r2bo._spaces.pool import Rows
@@ -30,6 +30,7 @@ __all__ = [
     "domain_of",
     "is_near",
     "ranked",
+    "settings",
     "with_picks",
     "space_from_spec",
     "space_to_spec",
