@@ -178,10 +178,7 @@ class Strategy:
         baseline, before = distinct(now.X[~lost]), len(now.pending)
         acqf = Criterion.of(gps, baseline, now.Y, now.goals, now.utility, weight, seed)
         acqf, was_ruled = acqf.avoiding(avoided), False
-        is_wide, moves = (
-            self.rules and SparseMoves.suits(now.domain),
-            SparseMoves(now.domain, anchors),
-        )
+        is_wide = self.rules and SparseMoves.suits(now.domain)
         turns = itertools.count(now.number)
         with _progress.counting(q, "point") as done:
             while (index := len(now.pending) - before) < q:
@@ -194,7 +191,8 @@ class Strategy:
                     acqf = acqf.with_pending(now.pending[len(acqf.state.pending) :])
                     where: Domain | SparseMoves = now.domain
                     if is_wide and next(turns) % 3:
-                        where, raw = moves, moves.raw_samples(child_seed(seed, 3, index))
+                        where = SparseMoves(now.domain, anchors)
+                        raw = where.raw_samples(child_seed(seed, 3, index))
                     new = acqf.picks(where, raw, now.taken, q, 1 if was_ruled else q - index)
                     for rule in rules if not weight else ():
                         new = rule.review(now, new, acqf, spread)
