@@ -114,7 +114,8 @@ class Region:
                 return values.clip(*self._ends)
             is_blank = np.isnan(self.blanked(values))
             found = self.polytope.repair(values * ~is_blank, rounded, fixed | is_blank)
-            return np.where(is_blank, values, found)
+            # The polytope bounds only the inputs that its constraints name.
+            return np.where(is_blank, values, found).clip(*self._ends)
 
         def thinned(values: Array, fixed: Array) -> Array:
             values = values.clip(*self._ends)

@@ -180,3 +180,16 @@ def test_the_compiled_repulsion_matches_torch():
     repel(X.detach().numpy(), idle.numpy(), ranges.numpy(), stuck.numpy(), values, slopes)
     np.testing.assert_allclose(values, expected.detach())
     np.testing.assert_allclose(slopes, torch.autograd.grad(expected.sum(), X)[0])
+
+
+def test_a_linear_constraint_on_some_inputs_keeps_the_others_within_their_bounds():
+    X, bounds = rand(14, 4), tensor([[0] * 4, [1] * 4])
+    u, v, w, z = X.T
+    Y = torch.stack([u + w - (v - 0.3) ** 2, 1 - u**2 + z - (v - 0.6) ** 2], -1)
+    acqf = LogEUI(r2bo.fit_model(X, Y, bounds), X, seed=0)
+    idle = [(torch.tensor([0, 1]), tensor([-1, -1]), -2.5)]  # x0 + x1 <= 2.5
+    free, held = (
+        acqf(r2bo.optimize_acqf(acqf, bounds, 4, 12, 512, {"seed": 0}, rules, sequential=True)[0])
+        for rules in (None, idle)
+    )
+    assert (held - free).exp() > 0.98

@@ -241,3 +241,13 @@ def test_inputs_that_do_not_apply_are_empty_in_sheets_and_come_back(suffix, tmp_
     with pytest.warns(UserWarning, match="runs 13 .* 'coats', though it does not apply"):
         one.tell({"primer": False, "coats": 2, "x": 0.5, "a": 7, "b": 2})
     assert np.isnan(one.results.coats[12]) and one.results["coats (told)"][12] == 2
+
+
+def test_a_mixture_with_a_process_input_repeats_no_run():
+    inputs = dict.fromkeys("xyz", Real(0, 1)) | {"heat": Real(60, 120)}
+    space = Space(inputs, [Linear(dict.fromkeys("xyz", 1), 1, 1)])
+    one = Campaign(space, {"a": "max", "b": "max"}, seed=2)
+    for q in (10, 5, 5, 5, 5):
+        batch = one.ask(q)
+        one.tell(batch.eval("a = x**0.5 + heat / 60").eval("b = y**0.5 + heat / 60"))
+    assert not one.results.round(3).duplicated(list(inputs)).any()
