@@ -83,6 +83,7 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
             objectives, which are maximized. By default every output is an objective.
         constraints: Callables from `... x outputs` samples to `...` values, which are negative
             where a point is feasible. A model with constraint outputs also needs an `objective`.
+            Where `fat` is `None`, a callable gives the probability of being feasible instead.
         eta: The temperature of the sigmoid that stands for each constraint, in that constraint's
             units. It is one number, or a tensor with one for each.
         X_pending: The `p x D` points whose results are awaited. A candidate earns only what it adds
@@ -222,6 +223,7 @@ class qLogAdjustedExpectedUtilityImprovement(qAdjustedExpectedUtilityImprovement
             objectives, which are maximized. By default every output is an objective.
         constraints: Callables from `... x outputs` samples to `...` values, which are negative
             where a point is feasible. A model with constraint outputs also needs an `objective`.
+            Where `fat` is `None`, a callable gives the probability of being feasible instead.
         eta: The temperature of the sigmoid that stands for each constraint, in that constraint's
             units. It is one number, or a tensor with one for each.
         X_pending: The `p x D` points whose results are awaited. A candidate earns only what it adds

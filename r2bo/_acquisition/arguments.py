@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -125,22 +124,3 @@ def read_normals(sampler: MCSampler | None, model: Model, seed: int, like: Tenso
         "samples x baseline points x outputs", H * len(like) * model.num_outputs, _checks.MAX_TABLE
     )
     return Normals.of(H, model.num_outputs, seed, like, iid)
-
-
-def read_constraints(
-    constraints: list[Callable[[Tensor], Tensor]] | None, eta: Tensor | float, like: Tensor
-) -> tuple[list[Callable[[Tensor], Tensor]] | None, Tensor]:
-    """Return the constraints, or `None` for none, and one temperature for each."""
-    if constraints is not None and not (
-        isinstance(constraints, list | tuple) and all(map(callable, constraints))
-    ):
-        raise TypeError(f"constraints must be a list of callables or None, got {constraints!r}")
-    if not constraints:
-        return None, like.new_empty(0)
-    values = torch.atleast_1d(_checks.tensor("eta", eta, "() or constraints", (0, 1))).to(like)
-    if len(values) not in (1, len(constraints)) or not (values > 0).all():
-        raise ValueError(
-            f"eta must be a positive number, or one for each of {len(constraints)} constraints, "
-            f"got {values.tolist()}"
-        )
-    return list(constraints), values.expand(len(constraints)).clone()

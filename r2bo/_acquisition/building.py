@@ -8,6 +8,7 @@ from torch import Tensor
 
 from r2bo import _checks
 from r2bo._acquisition.arguments import NUM_SAMPLES
+from r2bo._acquisition.constraints import warn_of_indicators
 from r2bo._acquisition.outcomes import OutcomeMap, Outcomes
 from r2bo._acquisition.state import State
 from r2bo._envelope import Envelope
@@ -40,6 +41,8 @@ def build_state(
     """
     posterior, samples = prior.at_baseline(X)
     marginal, plain = outcomes.marginal(samples, X), outcomes.plain
+    if plain.constraints and count is None:  # the loop's own limits need no warning
+        warn_of_indicators(marginal[..., -len(plain.constraints) :])
     utility, extremes = resolve_utility(utility, plain, marginal, options.seed, X)
     outcomes, drawn, H = outcomes.traced(samples, X), utility, len(samples)
     if utility.is_sampled and not options.shared_parameters:

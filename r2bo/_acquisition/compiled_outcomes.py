@@ -24,10 +24,11 @@ def _sigmoid(margin: float, fat: bool) -> tuple[float, float, float]:
 
 @compiled(fastmath={"contract"})
 def forward(
-    samples: Array4, affine: Array2, eta: Array1, fat: bool, relative: bool
+    samples: Array4, affine: Array2, eta: Array1, fat: Array1, relative: bool
 ) -> tuple[Array, Array, Array, Array]:
     """Return the objectives, the feasibility weights, the slopes of their logs, and `b` logs.
 
+    `fat` is one for each constraint whose sigmoid has a fat tail, and zero for the others.
     If `relative`, each batch's weights are divided by their largest, whose log is that last result.
     """
     (H, b, q, outputs), C = samples.shape, len(eta)
@@ -42,7 +43,7 @@ def forward(
             if k < M:
                 Y[i, k] = value
                 continue
-            factor, log, slope = _sigmoid(-value / eta[k - M], fat)
+            factor, log, slope = _sigmoid(-value / eta[k - M], fat[k - M] > 0)
             weights[i], logs[i], slopes[i, k - M] = weights[i] * factor, logs[i] + log, slope
             if weights[i] < 1e-100:  # moved to the log before it can underflow
                 weights[i], logs[i] = 1.0, logs[i] + math.log(weights[i])

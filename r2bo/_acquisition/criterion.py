@@ -12,6 +12,7 @@ from torch import Tensor
 from r2bo._acquisition.adjusted import VarianceAdjustment
 from r2bo._acquisition.arguments import NUM_SAMPLES
 from r2bo._acquisition.building import BuildOptions, build_state
+from r2bo._acquisition.constraints import Constraints
 from r2bo._acquisition.outcomes import Outcomes
 from r2bo._acquisition.state import State
 from r2bo._acquisition.variance import Variance
@@ -86,7 +87,8 @@ class Criterion:
         """
         prior = Posterior.of(gps, X, Normals.of(NUM_SAMPLES, len(gps), child_seed(seed, 0), X))
         limits = tuple(limit.__call__ for limit in goals.limits)
-        outcomes = Outcomes(goals.objective(), limits, goals.eta(Y), True, None, X[:0])
+        constraints = Constraints(limits, goals.eta(Y), fat=(True,) * len(limits))
+        outcomes = Outcomes.of(goals.objective(), constraints, X)
         options = BuildOptions(True, False, False, child_seed(seed, 1))
         state = build_state(prior, X, outcomes, utility, options, count)[0]
         frame = Frame.of(X.new_tensor([[0], [1]]).expand(2, X.shape[1]))

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from r2bo import _checks
 from r2bo._acquisition import arguments
+from r2bo._acquisition.constraints import read_constraints
 from r2bo._acquisition.criterion import Frame
 from r2bo._acquisition.outcomes import Outcomes
 from r2bo._checks import ArrayLike
@@ -223,8 +224,8 @@ def predicted_front(
     box = arguments.read_points("bounds", _checks.box("bounds", bounds, "D", strict=False), model)
     utility, seed = arguments.read_utility(utility, ref_point, None), resolve_seed(seed)
     size = _checks.integer("size", size, high=MAX_SIZE)
-    functions, eta = arguments.read_constraints(constraints, 1.0, box)
-    outcomes = Outcomes(objective, tuple(functions or ()), eta, False, None, box[:0])
+    limits = read_constraints(constraints, eta=1.0, fat=False, like=box)
+    outcomes = Outcomes.of(objective, limits, box)
     with torch.no_grad():
         mean, known = PosteriorMean.read(model, box), arguments.training_points(model, box)
         X = front_in_box(mean, outcomes, box, known, utility, size, seed)

@@ -30,7 +30,7 @@ class FusedValue(NamedTuple):
 
     envelope: "FusedBackend"
     sums: Sums
-    outcomes: tuple[Array, Array, bool] | None
+    outcomes: tuple[Array, Array, Array] | None
     log_unit: float
 
     def of_samples(self, samples: Array, differentiate: bool) -> Results:

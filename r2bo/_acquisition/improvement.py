@@ -19,6 +19,7 @@ from torch import Tensor
 from r2bo import _checks
 from r2bo._acquisition import arguments
 from r2bo._acquisition.building import BuildOptions, build_state
+from r2bo._acquisition.constraints import read_constraints
 from r2bo._acquisition.legacy import read_legacy
 from r2bo._acquisition.outcomes import OutcomeMap, Outcomes
 from r2bo._acquisition.robust import MeanOverScenarios, ScenarioOutcomes, read_scenarios
@@ -56,6 +57,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
             objectives, which are maximized. By default every output is an objective.
         constraints: Callables from `... x outputs` samples to `...` values, which are negative
             where a point is feasible. A model with constraint outputs also needs an `objective`.
+            Where `fat` is `None`, a callable gives the probability of being feasible instead.
         eta: The temperature of the sigmoid that stands for each constraint, in that constraint's
             units. It is one number, or a tensor with one for each.
         X_pending: The `p x D` points whose results are awaited. A candidate earns only what it adds
@@ -125,15 +127,15 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         X = arguments.read_points("X_baseline", X_baseline, model)
         self.sampler, self.posterior_transform = sampler, None
         self.objective = IdentityMCMultiOutputObjective() if objective is None else objective
-        self.constraints, eta = arguments.read_constraints(constraints, eta, X)
+        limits = read_constraints(constraints, eta, legacy.fat, X)
+        self.constraints = list(constraints) if constraints else None
         self.register_buffer("X_baseline", X)
-        self.register_buffer("eta", eta)
+        self.register_buffer("eta", limits.eta)
         self._incremental, seed = legacy.incremental, resolve_seed(seed)
         normals = arguments.read_normals(sampler, model, seed, X)
         signs = None if legacy.signs is None else legacy.signs.to(X.device)
-        functions = objective, tuple(self.constraints or ())
         outcomes: OutcomeMap
-        outcomes = plain = Outcomes(*functions, eta.double(), legacy.fat, signs, X[:0])
+        outcomes = plain = Outcomes.of(objective, limits, X, signs)
         options = BuildOptions(self._log, prune_baseline, shared_parameters, child_seed(seed, 1))
         with torch.no_grad(), one_torch_thread(X.is_cpu and len(X) <= FEW_POINTS):
             if risk is None:
@@ -257,6 +259,7 @@ class qLogExpectedUtilityImprovement(qExpectedUtilityImprovement):
             objectives, which are maximized. By default every output is an objective.
         constraints: Callables from `... x outputs` samples to `...` values, which are negative
             where a point is feasible. A model with constraint outputs also needs an `objective`.
+            Where `fat` is `None`, a callable gives the probability of being feasible instead.
         eta: The temperature of the sigmoid that stands for each constraint, in that constraint's
             units. It is one number, or a tensor with one for each.
         X_pending: The `p x D` points whose results are awaited. A candidate earns only what it adds

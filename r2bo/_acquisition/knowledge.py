@@ -14,6 +14,7 @@ from torch import Tensor
 from r2bo import _checks
 from r2bo._acquisition import arguments
 from r2bo._acquisition.building import resolve_utility
+from r2bo._acquisition.constraints import read_constraints
 from r2bo._acquisition.front import front_in_box
 from r2bo._acquisition.lookahead import Lookahead
 from r2bo._acquisition.outcomes import Outcomes
@@ -72,6 +73,8 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
         sampler: A BoTorch sampler. r2bo takes from it the number H of imagined measurements, their
             seed, and whether they are Sobol or independent draws. The default is 128 Sobol samples.
         log: Return the log of the value, which L-BFGS follows where the value itself is tiny.
+        fat: Whether a constraint's sigmoid has a fat tail, or a list with that for each. `None`
+            says that the constraint gives the probability of being feasible, as in BoTorch.
 
     Attributes:
         utility: The utility, with all inferred parts set.
@@ -110,6 +113,7 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
         eta: Tensor | float = 1e-3,
         sampler: MCSampler | None = None,
         log: bool = False,
+        fat: bool | None | list[bool | None] = True,
     ) -> None:
         arguments.check_model(model, objective, constraints)
         super().__init__(model)
@@ -125,8 +129,7 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
         measured = _read_outputs(outputs, model, X)
         is_number = not (cost is None or callable(cost))
         self.cost = _checks.number("cost", cost, strict=True) if is_number else cost
-        functions, eta = arguments.read_constraints(constraints, eta, X)
-        outcomes = Outcomes(objective, tuple(functions or ()), eta.double(), True, None, X[:0])
+        outcomes = Outcomes.of(objective, read_constraints(constraints, eta, fat, X), X)
         with torch.no_grad(), one_torch_thread(X.is_cpu):
             normals = arguments.read_normals(sampler, model, seed, X)
             mean = PosteriorMean(posterior := _read_exact(model, X, normals), model)

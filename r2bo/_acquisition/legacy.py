@@ -16,11 +16,12 @@ class Legacy(NamedTuple):
     """What those keywords ask for.
 
     Attributes:
+        fat: As it was given, for `read_constraints`.
         utility: ParEGO's, if its weights are given.
         signs: The `M` signs of those weights, if an objective is to be minimized.
     """
 
-    fat: bool
+    fat: Any
     incremental: bool
     utility: R2Utility | None
     signs: Tensor | None
@@ -41,4 +42,4 @@ def read_legacy(owner: str, keywords: dict[str, Any], log: bool) -> Legacy:
         utility = StandardR2Utility(weights=weights.abs(), gamma=0.05)
         signs = 1 - 2 * negative.double() if negative.any() else None
     incremental = all(keywords.get(name, True) for name in _INCREMENTAL)
-    return Legacy(bool(keywords.get("fat", log)), incremental, utility, signs)
+    return Legacy(keywords.get("fat", log), incremental, utility, signs)

@@ -11,6 +11,7 @@ from torch.nn.functional import logsigmoid
 
 from r2bo import _checks
 from r2bo._acquisition.affine import read_affine
+from r2bo._acquisition.constraints import Constraints, refuse_truths
 from r2bo._envelope import Envelope
 
 
@@ -38,7 +39,7 @@ class Outcomes:
     Attributes:
         objective: A BoTorch objective, or `None` for the outputs as they are.
         eta: The `C` temperatures of the constraints' sigmoids.
-        fat: Whether those have a fat tail.
+        fat: For each of those, whether it has a fat tail.
         signs: `M` factors of the objectives, if some are minimized.
         like: Has the precision in which the user's functions are called.
         affine: `(outputs + 1) x (M + C)`, if the values are known to be an affine map of samples.
@@ -50,10 +51,18 @@ class Outcomes:
     objective: Any
     constraints: tuple[Callable[[Tensor], Tensor], ...]
     eta: Tensor
-    fat: bool
+    fat: tuple[bool, ...]
     signs: Tensor | None
     like: Tensor
     affine: Tensor | None = None
+
+    @classmethod
+    def of(
+        cls, objective: Any, constraints: Constraints, X: Tensor, signs: Tensor | None = None
+    ) -> Self:
+        """Return the map for points like the `n x D` given."""
+        functions, eta, fat = constraints
+        return cls(objective, functions, eta.double(), fat, signs, like=X[:0])
 
     @property
     def is_identity(self) -> bool:
@@ -93,6 +102,7 @@ class Outcomes:
             Y = Y * self.signs.to(Y)
         values = [constraint(given) for constraint in self.constraints]
         for value in values:
+            refuse_truths(value)
             if value.shape != Y.shape[:-1]:
                 raise ValueError(
                     f"constraints must each give one value per point, shape {tuple(Y.shape[:-1])}, "
@@ -115,4 +125,8 @@ class Outcomes:
     def log_chances(self, values: Tensor) -> Tensor:
         """Return the log of each point's chance to be feasible, if there are constraints."""
         margins = values[..., -len(self.eta) :] / -self.eta
-        return (log_fatmoid(margins) if self.fat else logsigmoid(margins)).sum(-1)
+        if len(set(self.fat)) == 1:
+            return (log_fatmoid if self.fat[0] else logsigmoid)(margins).sum(-1)
+        pairs = zip(margins.unbind(-1), self.fat, strict=True)
+        logs = [log_fatmoid(column) if fat else logsigmoid(column) for column, fat in pairs]
+        return torch.stack(logs).sum(0)

@@ -118,7 +118,8 @@ class State:
         if outcomes.affine is not None or outcomes.constraints:
             K = len(self.envelope.draw.scale) + len(outcomes.eta)
             affine = np.eye(K + 1, K) if outcomes.affine is None else outcomes.affine.numpy()
-            arguments = np.ascontiguousarray(affine), outcomes.eta.numpy(), outcomes.fat
+            fat = np.array(outcomes.fat, dtype=float)
+            arguments = np.ascontiguousarray(affine), outcomes.eta.numpy(), fat
         sums, log_unit = self.envelope.sums(self.log), self.envelope.draw.log_unit
         return FusedValue(self.envelope.fused_backend, sums, arguments, log_unit)
 
