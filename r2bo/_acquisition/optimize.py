@@ -106,6 +106,9 @@ def optimize_acqf(
         >>> optimize_acqf(acqf, X[[0, -1]], q=2, num_restarts=8, raw_samples=256)[0].shape
         torch.Size([2, 1])
     """
+    if isinstance(bounds, Tensor) and not bounds.is_floating_point():  # the picks take their dtype
+        baseline = getattr(acq_function, "X_baseline", None)
+        bounds = bounds.to(torch.double if baseline is None else baseline.dtype)
     first = acq_function, bounds, q, num_restarts, raw_samples, options
     given = {
         "inequality_constraints": inequality_constraints,

@@ -193,3 +193,9 @@ def test_a_linear_constraint_on_some_inputs_keeps_the_others_within_their_bounds
         for rules in (None, idle)
     )
     assert (held - free).exp() > 0.98
+
+
+def test_integer_bounds_give_the_picks_of_real_ones():
+    acqf = built()
+    right, got = (r2bo.optimize_acqf(acqf, b, 3, 4, 64, {"seed": 0}) for b in (CUBE, CUBE.long()))
+    torch.testing.assert_close(got, right)
