@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import botorch.optim
 import torch
@@ -14,7 +14,7 @@ from r2bo._acquisition import adjusted, improvement
 from r2bo._acquisition.criterion import Criterion, Frame
 from r2bo._modules import replace
 from r2bo._random import child_seed, resolve_seed
-from r2bo._spaces import Domain, Linear, Real, Space, climb, domain_of, with_picks
+from r2bo._spaces import Domain, Linear, Real, check_constraints, climb, with_picks
 from r2bo._threads import FEW_POINTS, one_blas_thread, one_torch_thread
 
 _OWN = (
@@ -36,6 +36,13 @@ _OPTIONS = {
     "nonnegative",
 }
 _MOST_JOINT = 16  # points of a batch that climb together at the end
+
+
+class _Effort(NamedTuple):
+    restarts: int
+    raw_samples: int
+    steps: int
+    seed: int
 
 
 def optimize_acqf(
@@ -96,7 +103,8 @@ def optimize_acqf(
         values, each given the points before it.
 
     Raises:
-        ValueError: If no point within the bounds meets the constraints.
+        ValueError: If no point within the bounds meets the constraints, or `raw_samples` passes
+            r2bo's size limit.
 
     Examples:
         >>> import r2bo
@@ -126,17 +134,18 @@ def optimize_acqf(
     rest = {k: v for k, v in (given | keywords).items() if v is not defaults.get(k)}
     if not _is_own(acq_function, bounds, raw_samples, options or {}, rest):
         return botorch.optim.optimize_acqf(*first, **rest)
-    q, options = _checks.integer("q", q, high=_checks.MAX_BATCH), options or {}
-    counts = (
-        _checks.integer("num_restarts", num_restarts),
-        _checks.integer("raw_samples", raw_samples),
+    options = options or {}
+    q = _checks.integer("q", q, high=_checks.MAX_BATCH)
+    effort = _Effort(
+        restarts=_checks.integer("num_restarts", num_restarts),
+        raw_samples=_checks.integer("raw_samples", raw_samples),
+        steps=_checks.integer("maxiter", options.get("maxiter", 200)),
+        seed=resolve_seed(options.get("seed")),
     )
-    domain, frame = _read_space(acq_function.X_baseline, bounds, rest)
-    steps, seed = (
-        _checks.integer("maxiter", options.get("maxiter", 200)),
-        resolve_seed(options.get("seed")),
-    )
-    criterion, is_joint = Criterion.read(acq_function, frame), not rest.get("sequential")
+    frame = _read_frame(acq_function.X_baseline, bounds, fixed_features or {})
+    D = bounds.shape[1]
+    _checks.limit("raw_samples x inputs", effort.raw_samples * D, _checks.MAX_TABLE)
+    domain = _read_domain(frame, _read_constraints(rest, D))
     is_small = bounds.is_cpu and len(acq_function.X_baseline) <= FEW_POINTS
     with (
         _progress.showing(progress),
@@ -144,11 +153,14 @@ def optimize_acqf(
         one_torch_thread(is_small),
         torch.no_grad(),
     ):
-        points = _batch(criterion, domain, q, *counts, steps, seed)
-        if is_joint and 1 < q <= _MOST_JOINT and domain.region is None:
-            points = climb(criterion, points[None], 1.0, steps)[0][0]
+        points = frame.box.new_empty(q, 0)
+        if frame.free:
+            criterion = Criterion.read(acq_function, frame)
+            points = _batch(criterion, domain, q, effort)
+            if not sequential and 1 < q <= _MOST_JOINT and domain.region is None:
+                points = climb(criterion, points[None], 1.0, effort.steps)[0][0]
         X = frame.points(points).to(bounds).clamp(*frame.box.to(bounds))
-        return X, acq_function(X).view(()) if is_joint or q == 1 else _in_turn(acq_function, X)
+        return X, _in_turn(acq_function, X) if sequential and q > 1 else acq_function(X).view(())
 
 
 def _is_own(
@@ -171,37 +183,45 @@ def _is_own(
     )
 
 
-def _read_space(like: Tensor, bounds: Tensor, rest: dict[str, Any]) -> tuple[Domain, Frame]:
-    box, D = (
-        _checks.box("bounds", bounds, "D", strict=False).to(like.device, torch.double),
-        like.shape[1],
-    )
+def _read_frame(like: Tensor, bounds: Tensor, fixed_features: Mapping[int, Any]) -> Frame:
+    D = like.shape[1]
+    box = _checks.box("bounds", bounds, "D", strict=False).to(like.device, torch.double)
     _checks.width("bounds", box, D, "input")
-    for key, value in (rest.get("fixed_features") or {}).items():
+    for key, value in fixed_features.items():
         column = _checks.integer("each column of fixed_features", key, -D, D - 1)
         box[:, column] = _checks.number(f"fixed_features[{key}]", value, -torch.inf)
+    return Frame.of(box)
+
+
+def _read_constraints(given: dict[str, Any], D: int) -> list[Linear]:
     constraints = []
     for name in ("inequality_constraints", "equality_constraints"):
-        for indices, coefficients, level in rest.get(name) or ():
+        for indices, coefficients, level in given.get(name) or ():
             terms: dict[str, float] = {}
             for index, factor in zip(indices.tolist(), coefficients.tolist(), strict=True):
                 key = f"x{_checks.integer(f'each index of {name}', index, -D, D - 1) % D}"
                 terms[key] = terms.get(key, 0.0) + factor
             constraints.append(Linear(terms, level, level if name[0] == "e" else None))
-    inputs = {f"x{d}": Real(*ends) for d, ends in enumerate(box.mT.tolist())}
-    return domain_of(Space(inputs, constraints)), Frame.of(box)
+    return constraints
 
 
-def _batch(
-    criterion: Criterion, domain: Domain, q: int, restarts: int, raw: int, steps: int, seed: int
-) -> Tensor:
+def _read_domain(frame: Frame, constraints: list[Linear]) -> Domain:
+    inputs = {f"x{d}": Real(*ends) for d, ends in enumerate(frame.box.mT.tolist())}
+    return check_constraints(Domain(inputs, constraints))
+
+
+def _batch(criterion: Criterion, domain: Domain, q: int, effort: _Effort) -> Tensor:
     anchors = criterion.frame.unit(criterion.state.front).clamp(0, 1)
     points = new = anchors[:0]
     with _progress.counting(q, "point") as done:
         while len(points) < q:
-            criterion, near = criterion.with_pending(new), with_picks(anchors, points)
-            samples = domain.raw_samples(near, child_seed(seed, len(points)), points, raw)[1]
-            new = criterion.picks(domain, samples, points, q, q - len(points), restarts, steps)
+            criterion = criterion.with_pending(new)
+            near = with_picks(anchors, points)
+            seed = child_seed(effort.seed, len(points))
+            raw = domain.raw_samples(near, seed, points, effort.raw_samples)[1]
+            new = criterion.picks(
+                domain, raw, points, q, q - len(points), effort.restarts, effort.steps
+            )
             points = torch.cat([points, new])
             done(len(new))
     return points

@@ -12,7 +12,7 @@ from r2bo._spaces.search import RESTARTS, STEPS, climb, ranked, with_picks
 from r2bo._spaces.space import Pool, Space, domain_of
 from r2bo._spaces.sparse import SparseMoves
 from r2bo._spaces.specs import part_from_spec, part_to_spec, space_from_spec, space_to_spec
-from r2bo._spaces.where import restricted, sharing
+from r2bo._spaces.where import check_constraints, restricted, sharing
 
 __all__ = [
     "NEAR",
@@ -37,6 +37,7 @@ __all__ = [
     "Source",
     "Space",
     "SparseMoves",
+    "check_constraints",
     "climb",
     "distinct",
     "domain_of",

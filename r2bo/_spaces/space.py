@@ -12,7 +12,7 @@ from r2bo._spaces.constraints import Constraint, read_constraints
 from r2bo._spaces.domain import Domain
 from r2bo._spaces.inputs import Choice, Context, Input, Label, Levels
 from r2bo._spaces.pool import Rows
-from r2bo._spaces.where import conflict
+from r2bo._spaces.where import check_constraints, conflict
 
 
 class Space:
@@ -43,12 +43,7 @@ class Space:
         self._inputs = {name: _input(name, spec) for name, spec in inputs.items()}
         if not inputs:
             raise ValueError("inputs must hold one that can vary, got []")
-        self._domain = domain = _checked(Domain(self._inputs, self._constraints))
-        if clash := conflict(self._constraints, lambda c: domain.with_constraints(c).is_empty()):
-            raise ValueError(
-                "constraints must leave some point within the inputs' ranges, got: "
-                + "; ".join(map(str, clash))
-            )
+        self._domain = check_constraints(_checked(Domain(self._inputs, self._constraints)))
 
     @property
     def inputs(self) -> Mapping[str, Input]:

@@ -25,6 +25,16 @@ def conflict(parts: Sequence[T], is_empty: Callable[[list[T]], bool]) -> list[T]
     return needed
 
 
+def check_constraints(domain: Domain) -> Domain:
+    """Return the domain, unless its constraints leave no valid point."""
+    if clash := conflict(domain.constraints, lambda some: domain.with_constraints(some).is_empty()):
+        raise ValueError(
+            "constraints must leave some point within the inputs' ranges, got: "
+            + "; ".join(map(str, clash))
+        )
+    return domain
+
+
 def restricted(domain: Domain, where: Any) -> Domain:
     """Return the domain in which each input named has a value, a range or one of a list."""
     if not isinstance(where, Mapping | None):

@@ -143,7 +143,13 @@ def test_a_seed_repeats_the_result():
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("q", 0), ("bounds", UNIT_SQUARE), ("bounds", CUBE.flip(0)), ("fixed_features", {7: 0.0})],
+    [
+        ("q", 0),
+        ("raw_samples", 10**9),
+        ("bounds", UNIT_SQUARE),
+        ("bounds", CUBE.flip(0)),
+        ("fixed_features", {7: 0.0}),
+    ],
 )
 def test_bad_arguments_are_named(name, value):
     with pytest.raises(ValueError, match=name):
@@ -199,3 +205,13 @@ def test_integer_bounds_give_the_picks_of_real_ones():
     acqf = built()
     right, got = (r2bo.optimize_acqf(acqf, b, 3, 4, 64, {"seed": 0}) for b in (CUBE, CUBE.long()))
     torch.testing.assert_close(got, right)
+
+
+@pytest.mark.parametrize("q", [1, 2])
+def test_bounds_that_fix_every_input_give_that_point_if_it_is_valid(q):
+    acqf, bounds = built(), tensor([[0, 0.4, 0.4], [1, 0.4, 0.4]])
+    rules = [(torch.tensor([0, 1]), tensor([1, 1]), 1.1)]
+    X, value = r2bo.optimize_acqf(acqf, bounds, q, 8, 128, None, rules, fixed_features={0: 0.7})
+    assert X.tolist() == [[0.7, 0.4, 0.4]] * q and value == acqf(X)
+    with pytest.raises(ValueError, match="constraints must leave some point"):
+        r2bo.optimize_acqf(acqf, bounds, q, 8, 128, None, rules, fixed_features={0: 0.6})
