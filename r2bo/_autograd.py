@@ -1,27 +1,54 @@
 """Handing torch the gradients that were computed along with their values."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.autograd import forward_ad
+
+_FIRST_ORDER = (
+    "r2bo's acquisition functions have first derivatives only, in reverse mode. For a Hessian, "
+    "take finite differences of their gradient."
+)
 
 
 def needs_gradient(*inputs: Tensor) -> bool:
+    """Say whether autograd follows any input. Forward mode would be dropped, so it is refused."""
+    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in inputs):
+        raise RuntimeError(_FIRST_ORDER)
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+
+
+class _Final(torch.autograd.Function):
+    """Ties a gradient to all that it depends on, and raises if it is differentiated.
+
+    Torch's `once_differentiable` ties it only to the outer gradient, so a Hessian would be zero.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, outer: Tensor) -> NoReturn:
+        raise RuntimeError(_FIRST_ORDER)
 
 
 class _Known(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, known: tuple[Tensor, Callable[..., Any]], *inputs: Tensor) -> Tensor:
-        ctx.pull_back = known[1]
-        return known[0]
+        value, ctx.pull_back = known
+        ctx.inputs = inputs
+        return value
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *ctx.pull_back(outer)
+        with torch.no_grad():
+            gradients = ctx.pull_back(outer.detach())
+        if torch.is_grad_enabled():  # the caller has asked for create_graph
+            gradients = [_Final.apply(one, outer, *ctx.inputs) for one in gradients]
+        return None, *gradients
 
 
 def with_pull_back(
