@@ -33,13 +33,13 @@ def check_model(model: Any, objective: Any, constraints: Any, signs: Any = None)
             f"The model was fitted with maximize={maximize}, but every output is maximized here. "
             "Pass BoTorch's WeightedMCMultiOutputObjective as objective=, with a weight of -1 for "
             "each that is to be minimized.",
-            stacklevel=3,
+            stacklevel=4,
         )
     if count and (objective is None or not constraints):
         warnings.warn(
             f"The model was fitted with num_constraints={count}. Pass those outputs as "
             "constraints=, and select the others with objective=.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

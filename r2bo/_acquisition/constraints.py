@@ -105,5 +105,5 @@ def warn_of_indicators(values: Tensor) -> None:
         warnings.warn(
             f"The constraints {is_indicator.nonzero()[:, 0].tolist()} give only 0 and 1 at "
             f"X_baseline, and 1 counts as infeasible. {_REMEDY}",
-            stacklevel=4,
+            stacklevel=5,
         )

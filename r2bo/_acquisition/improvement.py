@@ -99,6 +99,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
     X_baseline: Tensor
     eta: Tensor
 
+    @torch.inference_mode(False)  # autograd cannot use what was cached in that mode
     def __init__(
         self,
         model: Model,
@@ -162,6 +163,7 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
     def X_pending(self, X_pending: Tensor | None) -> None:
         self.set_X_pending(X_pending)
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Replace the pending points. If the new ones extend the old, only the others cost time.

@@ -95,6 +95,7 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
 
     choices: Tensor
 
+    @torch.inference_mode(False)  # autograd cannot use what was cached in that mode
     def __init__(
         self,
         model: Model,

@@ -45,6 +45,7 @@ class _Effort(NamedTuple):
     seed: int
 
 
+@torch.inference_mode(False)
 def optimize_acqf(
     acq_function: AcquisitionFunction,
     bounds: Tensor,

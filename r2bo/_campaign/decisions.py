@@ -30,6 +30,7 @@ _CHUNK = 4096
 class Predictor:
     """The model of a log's results. It leaves the campaign's suggestions as they would be."""
 
+    @torch.inference_mode(False)  # a search of the model may need autograd
     def __init__(self, plan: Plan, log: Log) -> None:
         self.plan, self.log, data = plan, log, log.data()
         if not data.modelled(log.strategy.goals):
@@ -120,6 +121,7 @@ class Predictor:
     def _utility(self, log: Log) -> R2Utility:
         return log.steered.utility_for(self.model, self.seed)
 
+    @torch.inference_mode(False)
     def _front(self, domain: Domain, utility: R2Utility, size: int, *rates: Any) -> Tensor:
         known = self._means, domain, domain.nearest(self._X), torch.double
         return search_front(*known, utility, size, self.seed, *rates)

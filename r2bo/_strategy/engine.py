@@ -108,6 +108,7 @@ class Strategy:
             return model.goals.adapted(None, seed, model.factors)
         return self.goals.adapted(self.utility, seed, model.factors)
 
+    @torch.inference_mode(False)  # the search may need autograd
     def ask(
         self,
         domain: Domain,
@@ -139,6 +140,7 @@ class Strategy:
             new = self._batch(now, q - count, shared)
         return torch.cat([points, new]), progress._replace(round=number, starts=model.starts)
 
+    @torch.inference_mode(False)
     def expected_gain(
         self,
         model: Surrogate,
