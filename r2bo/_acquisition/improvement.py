@@ -1,5 +1,6 @@
 """Expected utility improvement (EUI)."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -12,6 +13,7 @@ from botorch.acquisition.multi_objective import (
 )
 from botorch.acquisition.objective import MCAcquisitionObjective
 from botorch.acquisition.risk_measures import RiskMeasureMCObjective
+from botorch.models import HigherOrderGP
 from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
@@ -135,8 +137,10 @@ class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisi
         self._incremental, seed = legacy.incremental, resolve_seed(seed)
         normals = arguments.read_normals(sampler, model, seed, X)
         signs = None if legacy.signs is None else legacy.signs.to(X.device)
-        outcomes: OutcomeMap
-        outcomes = plain = Outcomes.of(objective, limits, X, signs)
+        plain = Outcomes.of(objective, limits, X, signs)
+        if isinstance(model, HigherOrderGP):
+            plain = dataclasses.replace(plain, shape=tuple(model.target_shape))
+        outcomes: OutcomeMap = plain
         options = BuildOptions(self._log, prune_baseline, shared_parameters, child_seed(seed, 1))
         with torch.no_grad(), one_torch_thread(X.is_cpu and len(X) <= FEW_POINTS):
             if risk is None:

@@ -43,6 +43,7 @@ class Outcomes:
         signs: `M` factors of the objectives, if some are minimized.
         like: Has the precision in which the user's functions are called.
         affine: `(outputs + 1) x (M + C)`, if the values are known to be an affine map of samples.
+        shape: That of one point's outputs, as the user's functions take them.
     """
 
     IN_USER_PRECISION = ("like",)
@@ -55,6 +56,7 @@ class Outcomes:
     signs: Tensor | None
     like: Tensor
     affine: Tensor | None = None
+    shape: tuple[int, ...] = (-1,)
 
     @classmethod
     def of(
@@ -93,7 +95,8 @@ class Outcomes:
             return samples
         if self.affine is not None:
             return samples @ self.affine[:-1] + self.affine[-1]
-        Y = given = samples.to(self.like.dtype)
+        Y = samples.to(self.like.dtype)
+        given = Y.unflatten(-1, self.shape) if len(self.shape) > 1 else Y
         if self.objective is not None:
             Y = self.objective(given, X=X.to(self.like.dtype))
             Y = Y if self.objective._is_mo else Y.unsqueeze(-1)

@@ -19,6 +19,7 @@ from r2bo._posterior.linalg import JITTER, cholesky, solve_lower
 from r2bo._posterior.normals import Normals
 
 _SINGLE_JITTER = 1e-6
+_GAUSSIAN = (GPyTorchPosterior, GaussianMixturePosterior)
 
 
 class _Factor(NamedTuple):
@@ -109,10 +110,10 @@ class _Drawing:
             for part in posterior.posteriors:
                 parts.append(self.draw(part, column + sum(one.shape[-1] for one in parts)))
             return torch.cat(parts, -1)
-        if kind is TransformedPosterior:
-            inner, function = unwrapped(posterior)
+        inner, function = unwrapped(posterior)
+        if kind is TransformedPosterior and _is_known(inner):
             return _transformed(function, self.draw(inner, column), inner)
-        if kind in (GPyTorchPosterior, GaussianMixturePosterior):
+        if kind in _GAUSSIAN:
             return self._gaussian(posterior.distribution, column)
         self.is_gaussian = False
         if kind is EnsemblePosterior:
@@ -127,11 +128,12 @@ class _Drawing:
             except NotImplementedError:
                 sampler = ForkedRNGSampler(shape, seed=seed)
             samples = sampler(posterior)
-            if samples.ndim != 4:
+            if samples.ndim < 4:
                 raise ValueError(
                     "model must give samples of shape H x b x q x outputs, got "
                     f"{tuple(samples.shape)}"
                 )
+            samples = samples.flatten(3)  # a `HigherOrderGP` may have a matrix of outputs
         return samples[:, :, self.skip * (samples.shape[2] // self.N) :].double()
 
     def _gaussian(self, distribution: Any, column: int) -> Tensor:
@@ -155,6 +157,14 @@ class _Drawing:
         self.factors[column] = _Factor(root[0], jitter)
         samples = (shifts + root @ z[..., k:, :]).unflatten(3, (-1, tasks))
         return samples.permute(5, 1, 0, 3, 2, 4).flatten(4, 5).flatten(0, 1)
+
+
+def _is_known(posterior: Any) -> bool:
+    """Whether `_Drawing` takes it apart, where a posterior of any other type samples itself."""
+    return isinstance(posterior, PosteriorList) or type(posterior) in (
+        *_GAUSSIAN,
+        EnsemblePosterior,
+    )
 
 
 def _transformed(function: Callable[[Tensor], Tensor], samples: Tensor, inner: Any) -> Tensor:
