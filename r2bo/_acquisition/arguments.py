@@ -57,9 +57,12 @@ def read_batches(X: Any, like: Tensor) -> Tensor:
 
 
 def _training_inputs(model: Any) -> Any:
-    if getattr(model, "_has_transformed_inputs", False):
-        return model._original_train_inputs
-    return (getattr(model, "train_inputs", None) or [None])[0]
+    """Return them before any input transform, with the model's present device and dtype."""
+    inputs = (getattr(model, "train_inputs", None) or [None])[0]
+    if not getattr(model, "_has_transformed_inputs", False):
+        return inputs
+    original = model._original_train_inputs  # which `model.to` leaves where it was
+    return original if inputs is None else original.to(inputs)
 
 
 def training_points(model: Model, like: Tensor) -> Tensor:
