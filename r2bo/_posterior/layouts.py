@@ -72,7 +72,9 @@ def read_layout(model: Any, members: int, D: int) -> Layout:
     noise = (likelihood.noise_covar if names[0] == "PooledLikelihood" else likelihood).noise
     if members > 1 and model.num_outputs > 1:
         raise NotExact("it is an ensemble with several outputs")
-    if noise.shape[-1] not in (1, n):
+    # GPyTorch drops a fixed noise of any other length than the data's, even a single value.
+    sizes = (n,) if names[1] == "FixedGaussianNoise" else (1, n)
+    if noise.shape[-1] not in sizes:
         raise NotExact("its noise does not match its training data")
     points = inputs.double().reshape(-1, n, inputs.shape[-1]).expand(G, -1, -1).clone()
     targets, mean, noise = (

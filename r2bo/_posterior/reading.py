@@ -5,6 +5,7 @@ Types are matched exactly, since a subclass may compute anything.
 
 import copy
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -117,17 +118,20 @@ def _copied(module: nn.Module) -> nn.Module:
 def _require_exact(model: Any) -> None:
     if not _is_one_of(model, _EXACT_GPS) or getattr(_inner(model), "covar_module", None) is None:
         raise NotExact("its class is not one of BoTorch's exact GPs, and a subclass may differ")
-    patched = {"forward", "posterior", "transform", "transform_inputs", "untransform_posterior"}
     for module in model.modules():
         name = type(module).__name__
         if isinstance(module, _APPROXIMATE):
             raise NotExact(f"its {name} is approximate")
-        if module._forward_hooks or module._forward_pre_hooks or patched & vars(module).keys():
+        if module._forward_hooks or module._forward_pre_hooks or _has_replaced_method(module):
             raise NotExact(f"its {name} has a hook or a replaced method")
     _require_pointwise(getattr(model, "input_transform", None))
     targets = getattr(model, "train_targets", None)
     if targets is not None and (targets.numel() == 0 or not targets.isfinite().all()):
         raise NotExact("its training targets are empty or not finite")
+
+
+def _has_replaced_method(module: nn.Module) -> bool:
+    return any(inspect.isfunction(getattr(type(module), name, None)) for name in vars(module))
 
 
 def _require_pointwise(transform: Any) -> None:

@@ -1,17 +1,17 @@
 """Checking a model, as it was read, against its own `posterior`."""
 
+import contextlib
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import torch
-from botorch.models import SingleTaskGP
 from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 
 from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.general import gaussian_posterior, unwrapped
 from r2bo._posterior.layouts import NotExact
-from r2bo._posterior.priors import StationaryPrior
 
 _TRAINING_PROBES = 32  # the last ones, which conditioning appends, and as many spread over the rest
 _LOCK = threading.RLock()  # `posterior` sets and restores GPyTorch's process-wide settings
@@ -24,11 +24,8 @@ def verify(gp: ExactGP, model: Any, X: Tensor) -> ExactGP:
     A custom module may compute anything, and a conditioned model keeps caches that its parameters
     do not describe. So compare the mean, and one standard deviation above it, in the final units.
     """
-    is_stock = isinstance(gp.prior, StationaryPrior) and gp.untransform is None
-    if is_stock and type(model) is SingleTaskGP and model.prediction_strategy is None:
-        return gp  # each of its modules is of a known type, and it has no caches
     probes = _probes(model, X)
-    with _LOCK:
+    with _LOCK, _without_new_caches(model):
         inner, theirs = unwrapped(gaussian_posterior(model, probes))
         if not isinstance(inner, GPyTorchPosterior):
             raise NotExact("its posterior is not a Gaussian one behind pointwise transforms")
@@ -65,6 +62,22 @@ def verify(gp: ExactGP, model: Any, X: Tensor) -> ExactGP:
     ):
         raise NotExact("its posterior differs from the one that its data and parameters give")
     return gp
+
+
+@contextlib.contextmanager
+def _without_new_caches(model: Any) -> Iterator[None]:
+    """A cache made without gradients would cut them off in the user's own later calls."""
+    cached = getattr(getattr(model, "prediction_strategy", None), "train_labels", None)
+    if cached is not None:
+        targets = model.train_targets
+        if (cached.device, cached.dtype) != (targets.device, targets.dtype):
+            model.prediction_strategy = None  # `model.to` has left it behind, and it is of no use
+    had_none = getattr(model, "prediction_strategy", False) is None
+    try:
+        yield
+    finally:
+        if had_none:
+            model.prediction_strategy = None
 
 
 def _probes(model: Any, X: Tensor) -> Tensor:

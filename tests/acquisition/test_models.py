@@ -1,5 +1,7 @@
 """Every kind of model gives the values of samples from its own `posterior`."""
 
+import math
+
 import pytest
 import torch
 from botorch import models
@@ -20,19 +22,23 @@ from botorch.sampling import ListSampler
 from botorch.sampling.index_sampler import IndexSampler
 from gpytorch import kernels, means
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.variational import UnwhitenedVariationalStrategy
 from torch.nn.functional import pad
 
+import r2bo
 from tests.helpers import (
     CLASSES,
     EUI,
     REF,
+    UNIT_SQUARE,
     LogEUI,
     brute_force_improvement,
     data,
     each_path,
     general,
     gp,
+    hypervolume,
     rand,
     sampler,
     tensor,
@@ -222,7 +228,22 @@ TUNED = {
     "variational, two outputs": variational,
     "gp and cost": lambda X, Y: ModelList(gp(X, Y[:, :1]), models.GenericDeterministicModel(cost)),
 }
+
+
+def with_one_fixed_noise(X, Y):
+    return SingleTaskGP(X, Y, likelihood=FixedNoiseGaussianLikelihood(X.new_full((2, 1), 0.5)))
+
+
+def with_another_distance(X, Y):
+    model = SingleTaskGP(X, Y)
+    distance = model.covar_module.covar_dist
+    model.covar_module.covar_dist = lambda a, b, **k: distance(a[..., :1], b[..., :1], **k)
+    return model
+
+
 GENERAL = {
+    "one fixed noise": with_one_fixed_noise,
+    "replaced distance": with_another_distance,
     "subclass": each(Shifted),
     "gp and subclass": lambda X, Y: ModelListGP(gp(X, Y[:, :1]), Shifted(X, Y[:, 1:])),
     "gp and opaque": lambda X, Y: ModelList(gp(X, Y[:, :1]), Opaque(X, Y[:, 1:])),
@@ -237,6 +258,7 @@ GENERAL = {
 
 @pytest.mark.parametrize("name", TUNED | GENERAL)
 @pytest.mark.filterwarnings("ignore:A not p.d.")  # in BoTorch's own joint samples
+@pytest.mark.filterwarnings("ignore:You have passed data through a FixedNoise")
 def test_values_match_samples_from_the_posterior(name, device):
     X, Y = data(20 if name == "different points" else 7, device=device)
     model, points = (
@@ -365,3 +387,43 @@ def test_a_risk_measure_over_perturbed_inputs():
 def test_a_batch_of_models_is_refused():
     with pytest.raises(ValueError, match="no batch dimensions"):
         EUI(SingleTaskGP(rand(3, 5, 2), rand(3, 5, 2)), rand(5, 2))
+
+
+def test_a_stock_model_is_checked_and_keeps_no_cache_from_that(monkeypatch):
+    X, Y = data()
+    model = gp(X, Y)
+    assert EUI(model, X).path == "tuned" and model.prediction_strategy is None
+    forward = kernels.RBFKernel.forward
+    monkeypatch.setattr(kernels.RBFKernel, "forward", lambda *a, **k: forward(*a, **k) ** 9)
+    assert "posterior differs" in EUI(model, X).path_reason
+
+
+@pytest.mark.parametrize("shape", [(2,), (2, 2)])
+@pytest.mark.filterwarnings("ignore:A not p.d.")
+def test_a_higher_order_gp(shape):
+    X, Y = data(8, M=math.prod(shape))
+    model, point = models.HigherOrderGP(X, Y.view(-1, *shape)).eval(), tensor([[0.5, 0.5]])
+    rows = GenericMCMultiOutputObjective(lambda Z, X=None: Z.mean(-1)) if len(shape) > 1 else None
+    acqf = EUI(model, X, ref_point=REF, objective=rows, sampler=sampler(1024))
+    with torch.no_grad():
+        draws = model.posterior(torch.cat([X, point])).rsample(torch.Size([2000]))
+    draws = draws if rows is None else draws.mean(-1)
+    gains = tensor([hypervolume(y, REF) - hypervolume(y[:-1], REF) for y in draws])
+    assert acqf(point).item() == pytest.approx(gains.mean().item(), rel=0.15)
+    assert r2bo.optimize_acqf(acqf, UNIT_SQUARE, 1, 1, 4, {"maxiter": 1})[1] > 0
+
+
+@pytest.mark.parametrize("kind", [LogEUI, r2bo.qUtilityKnowledgeGradient])
+def test_a_model_can_be_moved_after_its_fit(kind, device):
+    X, Y = data(8, D=3)
+    model, points = r2bo.fit_model(X, Y, [[0] * 3, [1] * 3]), rand(4, 1, 3)
+    name = "X_baseline" if kind is LogEUI else "choices"
+    expected = kind(model, **{name: X}, seed=0)(points)
+    found = kind(model.to(device), **{name: X.to(device)}, seed=0)(points.to(device))
+    torch.testing.assert_close(found.cpu(), expected, rtol=1e-4, atol=1e-6)
+
+
+def test_a_model_can_change_its_precision_after_its_fit():
+    X, Y = data(8)
+    model = gp(X, Y, input_transform=inputs.Normalize(2)).to(torch.float)
+    assert LogEUI(model, X.float()).X_baseline.dtype == torch.float
