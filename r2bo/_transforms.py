@@ -37,3 +37,9 @@ def radius_frame(bounds: Tensor, columns: list[int]) -> Tensor:
     (lower, upper), weights = bounds, torch.zeros_like(bounds[0])
     weights[columns] = 4 / (upper - lower)[columns] ** 2 / len(columns) ** 0.5
     return torch.stack([(lower + upper) / 2, weights])
+
+
+def with_radius(unit: Tensor) -> Tensor:
+    """Append to `... x D` points the `radius` of the unit cube, in all of its columns."""
+    distance = (2 * unit - 1).square().sum(-1, keepdim=True) / math.sqrt(unit.shape[-1])
+    return torch.cat([unit, distance], -1)

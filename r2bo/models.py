@@ -10,8 +10,11 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPosterior
 from botorch.sampling.pathwise import gen_kernel_features
+from botorch.sampling.pathwise.features.generators import GenKernelFeatures
 from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
+from botorch.sampling.pathwise.utils import ChainedTransform, TensorTransform
 from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor, nn
 
@@ -23,6 +26,7 @@ __all__ = [
     "PooledGP",
     "PooledLikelihood",
     "RadialGP",
+    "RadialKernel",
     "WarpedModelList",
 ]
 
@@ -30,8 +34,8 @@ __all__ = [
 class NormalizeWithRadius(InputTransform, nn.Module):
     """An input transform to the unit cube that appends the squared distance from its middle.
 
-    It maps `... x D` points to `... x (D + 1)`. The further input lets a GP learn from all inputs
-    together whether the faces of the space are good or poor.
+    It maps `... x D` points to `... x (D + 1)`. With a `ScaleKernel` it gives the GP that
+    `Normalize` gives with a `RadialKernel`. Models that earlier releases pickled hold it.
 
     Args:
         bounds: `2 x D` lower and upper inputs.
@@ -63,10 +67,41 @@ class NormalizeWithRadius(InputTransform, nn.Module):
         return (self.offset + X * self.coefficient)[..., :-1]
 
 
-class RadialGP(SingleTaskGP):
-    """A `SingleTaskGP` whose input transform is a `NormalizeWithRadius`.
+class RadialKernel(ScaleKernel):
+    """A `ScaleKernel` that gives points one more input: their squared distance from the middle.
 
-    `fit_model` returns it for three or more inputs. Its arguments are those of `SingleTaskGP`.
+    That input lets a GP learn from all the others together whether the faces of the unit cube are
+    good or poor. Its arguments are those of `ScaleKernel`, whose base kernel takes D + 1 inputs.
+
+    Examples:
+        >>> from gpytorch.kernels import RBFKernel
+        >>> RadialKernel(RBFKernel(ard_num_dims=3))(torch.rand(5, 2)).shape
+        torch.Size([5, 5])
+    """
+
+    def forward(self, x1: Tensor, x2: Tensor, **options: Any) -> Any:
+        return super().forward(_transforms.with_radius(x1), _transforms.with_radius(x2), **options)
+
+
+class _WithRadius(TensorTransform):
+    def forward(self, values: Tensor) -> Tensor:
+        return _transforms.with_radius(values)
+
+
+@GenKernelFeatures.register(RadialKernel)
+def _radial_features(kernel: RadialKernel, *, num_inputs: int, **options: Any) -> Any:
+    """Return the random features of BoTorch's pathwise sampling."""
+    generate = GenKernelFeatures.dispatch(ScaleKernel)
+    features = generate(kernel, num_inputs=num_inputs + 1, **options)
+    features.input_transform = ChainedTransform(features.input_transform, _WithRadius())
+    return features
+
+
+class RadialGP(SingleTaskGP):
+    """A `SingleTaskGP` with a `RadialKernel`, or whose input transform is a `NormalizeWithRadius`.
+
+    `fit_model` returns it for three or more inputs, with that kernel. Its arguments are those of
+    `SingleTaskGP`.
 
     Examples:
         >>> import r2bo
@@ -75,13 +110,23 @@ class RadialGP(SingleTaskGP):
         'RadialGP'
     """
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A `state_dict` of an earlier release has the radius in its input transform."""
+        start = f"{prefix}input_transform."
+        if isinstance(self.covar_module, RadialKernel) and f"{start}frame" in state_dict:
+            del state_dict[f"{start}frame"]
+            for name in ("offset", "coefficient"):
+                state_dict[f"{start}_{name}"] = state_dict.pop(f"{start}{name}")[..., :-1]
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
 
 @DrawKernelFeaturePaths.register(RadialGP)
 def _prior_paths(model: RadialGP, map_generator: Any = gen_kernel_features, **options: Any) -> Any:
     """BoTorch's pathwise sampling sizes its features for the inputs before their transform."""
+    added = int(isinstance(getattr(model, "input_transform", None), NormalizeWithRadius))
 
     def features(num_inputs: int, **others: Any) -> Any:
-        return map_generator(num_inputs=model.covar_module.base_kernel.ard_num_dims, **others)
+        return map_generator(num_inputs=num_inputs + added, **others)
 
     return DrawKernelFeaturePaths.dispatch(SingleTaskGP)(model, map_generator=features, **options)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas
 import pytest
 import torch
-from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition import LogExpectedImprovement, ProximalAcquisitionFunction
 from botorch.acquisition.max_value_entropy_search import qLowerBoundMaxValueEntropy
 from botorch.acquisition.multi_objective import WeightedMCMultiOutputObjective
 from botorch.acquisition.multi_objective.joint_entropy_search import (
@@ -294,3 +294,13 @@ def test_failures_by_chance_seldom_pass_for_a_failing_region():
     rng = np.random.default_rng(0)
     found = [fit_failures(Features.of(rand(30, 2)), rng.random(30) < 0.3) for _ in range(40)]
     assert sum(map(bool, found)) <= 4
+
+
+@pytest.mark.parametrize("in_the_cube", [True, False])
+def test_proximal_weighting_takes_it_and_weighs_the_distance_from_the_last_point(in_the_cube):
+    box = tensor([[0] * 3, [2] * 3])
+    X, points = 2 * rand(10, 3), 2 * rand(4, 1, 3)
+    acqf = EUI(r2bo.fit_model(X, bowls(X / 2), box), X)
+    proximal = ProximalAcquisitionFunction(acqf, X.new_ones(3), in_the_cube)
+    gaps = (points[:, 0] - X[-1]) / (2 if in_the_cube else 1)
+    torch.testing.assert_close(proximal(points), acqf(points) * (-gaps.square().sum(1) / 2).exp())

@@ -17,7 +17,7 @@ PUBLIC = {
     for name in module.__all__
     if not inspect.ismodule(value := getattr(module, name))
 }
-BOTORCHS_ARGUMENTS = "RadialGP", "PooledGP", "WarpedModelList"
+BOTORCHS_ARGUMENTS = "RadialGP", "RadialKernel", "PooledGP", "WarpedModelList"
 
 
 def undocumented(function, text):

@@ -18,7 +18,7 @@ from r2bo._model.screening import tamed, usable
 from r2bo._model.surrogate import Features, fit_outputs
 from r2bo._posterior import MOST_POINTS
 from r2bo._threads import one_blas_thread
-from r2bo.models import NormalizeWithRadius, PooledGP, PooledLikelihood, RadialGP, WarpedModelList
+from r2bo.models import PooledGP, PooledLikelihood, RadialGP, RadialKernel, WarpedModelList
 
 
 def fit_model(
@@ -87,12 +87,10 @@ def fit_model(
         features = features.toward_front(values, goals)
         gps = fit_outputs(features, values, noise, _checks.flag("warp", warp))[0]
     transform = Normalize(D, bounds=box)
-    if features.radial is not None:
-        transform = NormalizeWithRadius(box, list(range(D)))
     models = []
     for gp, y, known in zip(gps, values.T, noise.T, strict=True):
-        own = FittedGP(gp.fit, features.data(y, known), points)  # in the order given
-        models.append(to_model(own, points[np.flatnonzero(~np.isnan(y)).tolist()], transform))
+        in_order = FittedGP(gp.fit, features.data(y, known), points)  # the rows as they were given
+        models.append(to_model(in_order, points[np.flatnonzero(~np.isnan(y)).tolist()], transform))
     model = models[0] if len(models) == 1 else WarpedModelList(*models).eval()
     model._r2bo_goals = [sign > 0 for sign in goals.signs], C
     return model
@@ -121,7 +119,10 @@ def to_model(gp: FittedGP, X: Tensor, transform: Any = None) -> SingleTaskGP:
     base = (
         kernels.MaternKernel(nu, **arguments) if nu < math.inf else kernels.RBFKernel(**arguments)
     )
-    kernel, mean = kernels.ScaleKernel(base, outputscale_constraint=plain()), means.ConstantMean()
+    has_radius = X.shape[1] < D
+    scaled = RadialKernel if has_radius else kernels.ScaleKernel
+    kernel = scaled(base, outputscale_constraint=plain())
+    mean = means.ConstantMean()
     base.raw_lengthscale.data = sizes[None, :D]
     kernel.raw_outputscale.data = sizes[D]
     mean.raw_constant.data = X.new_tensor(gp.fit.constant)
@@ -138,7 +139,7 @@ def to_model(gp: FittedGP, X: Tensor, transform: Any = None) -> SingleTaskGP:
         noise.noise = variances
     # BoTorch warns of data that are not standardized, and silencing it would be process-wide.
     standard = X.new_zeros(2, D), X.new_tensor([[-1.0], [1.0]]) / math.sqrt(2)
-    kind = RadialGP if isinstance(transform, NormalizeWithRadius) else SingleTaskGP
+    kind = RadialGP if has_radius else SingleTaskGP
     kind = PooledGP if isinstance(noise, PooledLikelihood) else kind
     model = kind(*standard, None, noise, kernel, mean, outcome_transform=None)
     model.set_train_data(X, X.new_tensor(y), strict=False)

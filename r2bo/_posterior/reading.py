@@ -22,7 +22,8 @@ from r2bo import _checks
 from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.layouts import Layout, NotExact, WithoutTask, read_layout
 from r2bo._posterior.priors import SMOOTHNESS, ModulePrior, Prior, StationaryPrior
-from r2bo.models import NormalizeWithRadius, PooledGP, RadialGP, WarpedModelList
+from r2bo._transforms import with_radius
+from r2bo.models import NormalizeWithRadius, PooledGP, RadialGP, RadialKernel, WarpedModelList
 
 # By name, since some exist only in newer versions of BoTorch and others import JAX.
 _EXACT_GPS = {
@@ -95,8 +96,11 @@ def read_exact_gp(model: Any, D: int) -> ExactGP:
     members = count_members(model)
     layout = read_layout(model.eval(), members, D)
     shift, scale, untransform = _read_outcomes(model, layout.points, len(layout.outputs))
+    is_radial = _is_radial(layout)
+    if is_radial:
+        layout = _with_radius(layout)
     tasks, points, kernel = layout.tasks, layout.points, layout.kernel
-    if type(kernel) is kernels.ScaleKernel and kernel.active_dims is None:
+    if is_radial or (type(kernel) is kernels.ScaleKernel and kernel.active_dims is None):
         tasks, kernel = tasks * kernel.outputscale.double().reshape(-1, 1, 1), kernel.base_kernel
     own = scale.mT * tasks[:, layout.outputs][..., layout.outputs] * scale
     if stationary := _read_stationary(layout, kernel, own, shift, scale):
@@ -109,6 +113,27 @@ def read_exact_gp(model: Any, D: int) -> ExactGP:
     coupling = observed[..., layout.outputs] * scale
     gp = ExactGP.fitted(prior, points, covariance, coupling, layout.residuals)
     return dataclasses.replace(gp, members=members, untransform=untransform)
+
+
+def _is_radial(layout: Layout) -> bool:
+    """Whether it has the prior of `fit_model`, whose radius can move into the input transform."""
+    transform = layout.transform
+    return (
+        type(layout.kernel) is RadialKernel
+        and layout.kernel.active_dims is None
+        and type(layout.mean) is means.ConstantMean
+        and _is_one_of(transform, _AFFINE)
+        and _is_affine(transform)
+        and transform.offset.shape == (1, layout.points.shape[-1])
+        and not hasattr(transform, "indices")
+    )
+
+
+def _with_radius(layout: Layout) -> Layout:
+    low = layout.transform.offset.double()
+    bounds = torch.cat([low, low + layout.transform.coefficient])
+    transform = NormalizeWithRadius(bounds, list(range(bounds.shape[1])))
+    return layout._replace(points=with_radius(layout.points), transform=transform)
 
 
 def _copied(module: nn.Module) -> nn.Module:
