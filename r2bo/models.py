@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
@@ -344,6 +345,18 @@ class WarpedModelList(ModelListGP):
         result = WarpedModelList(*models)
         result._r2bo_goals = self._r2bo_goals
         return result
+
+
+def _keep_fit(fitted_to: Tensor, mll: Any, **options: Any) -> Any:
+    """Stand in for `fit_gpytorch_mll` on a GP of `fit_model`. Pickles hold this name.
+
+    Its hyperparameters carry no priors, so BoTorch's fit would fail or spoil them.
+    """
+    targets = mll.model.train_targets
+    if torch.equal(targets, fitted_to.to(targets)):
+        return mll.eval()
+    del mll.model.custom_fit  # it has other data by now
+    return fit_gpytorch_mll(mll, **options)
 
 
 class _Transformed(list[Tensor]):

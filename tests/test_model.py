@@ -13,10 +13,12 @@ from botorch.acquisition.multi_objective.joint_entropy_search import (
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Standardize
 from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.kernels import MaternKernel, RBFKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
@@ -304,3 +306,14 @@ def test_proximal_weighting_takes_it_and_weighs_the_distance_from_the_last_point
     proximal = ProximalAcquisitionFunction(acqf, X.new_ones(3), in_the_cube)
     gaps = (points[:, 0] - X[-1]) / (2 if in_the_cube else 1)
     torch.testing.assert_close(proximal(points), acqf(points) * (-gaps.square().sum(1) / 2).exp())
+
+
+@pytest.mark.skipif("custom_fit" not in (fit_gpytorch_mll.__doc__ or ""), reason="older BoTorch")
+@pytest.mark.parametrize("M", [1, 2])
+def test_a_leftover_call_of_botorchs_fit_leaves_it_as_it_is(M):
+    X, points = rand(20, 3), rand(5, 3)
+    model = r2bo.fit_model(X, bowls(X, M), [[0] * 3, [1] * 3])
+    before = model.posterior(points).mean
+    kind = ExactMarginalLogLikelihood if M == 1 else SumMarginalLogLikelihood
+    assert not fit_gpytorch_mll(kind(model.likelihood, model)).training
+    torch.testing.assert_close(model.posterior(points).mean, before)

@@ -1,5 +1,6 @@
 """The loop's model as a BoTorch model, for a loop of the user's own."""
 
+import functools
 import math
 from typing import Any
 
@@ -18,7 +19,14 @@ from r2bo._model.screening import tamed, usable
 from r2bo._model.surrogate import Features, fit_outputs
 from r2bo._posterior import MOST_POINTS
 from r2bo._threads import one_blas_thread
-from r2bo.models import PooledGP, PooledLikelihood, RadialGP, RadialKernel, WarpedModelList
+from r2bo.models import (
+    PooledGP,
+    PooledLikelihood,
+    RadialGP,
+    RadialKernel,
+    WarpedModelList,
+    _keep_fit,
+)
 
 
 def fit_model(
@@ -91,6 +99,8 @@ def fit_model(
     for gp, y, known in zip(gps, values.T, noise.T, strict=True):
         in_order = FittedGP(gp.fit, features.data(y, known), points)  # the rows as they were given
         models.append(to_model(in_order, points[np.flatnonzero(~np.isnan(y)).tolist()], transform))
+    for part in models:
+        part.custom_fit = functools.partial(_keep_fit, part.train_targets.clone())
     model = models[0] if len(models) == 1 else WarpedModelList(*models).eval()
     model._r2bo_goals = [sign > 0 for sign in goals.signs], C
     return model
