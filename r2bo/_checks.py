@@ -85,6 +85,17 @@ def finite(name: str, value: Tensor, *, allow_nan: bool = False) -> None:
         raise ValueError(f"{name} must be {expected}, got {value[index].item()} at index {index}")
 
 
+def has_double(name: str, value: Tensor) -> None:
+    """Refuse a device with no double precision, such as Apple's."""
+    try:
+        value.new_zeros(1).double().neg()
+    except (TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} must be on a device with float64, in which r2bo factors its GPs, got "
+            f"{value.device}. Move the data and the model to the CPU."
+        ) from error
+
+
 def width(name: str, value: Tensor, expected: int, per: str = "objective") -> None:
     if value.shape[-1] != expected:
         raise ValueError(

@@ -104,7 +104,9 @@ def read_points(name: str, X: Any, model: Model, like: Tensor | None = None) -> 
     first = getattr(model, "models", [model])[0]
     inputs = _training_inputs(first)
     if not isinstance(inputs, Tensor):
+        _checks.has_double(name, result)
         return result
+    _checks.has_double("model", inputs)
     # Models with a task column, or a transform of their inputs' number, take other widths.
     transform = getattr(first, "input_transform", None)
     if not hasattr(first, "_task_feature") and (transform is None or hasattr(transform, "offset")):

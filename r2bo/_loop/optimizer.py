@@ -75,6 +75,7 @@ class Optimizer(View):
         num_initial: int | None = None,
     ) -> None:
         self._bounds = _checks.box("bounds", bounds, "D")
+        _checks.has_double("bounds", self._bounds)
         M = _checks.integer("num_objectives", num_objectives, high=_checks.MAX_OBJECTIVES)
         C = _checks.integer("num_constraints", num_constraints, 0, _checks.MAX_OBJECTIVES)
         goals = Goals.plain(_checks.directions(maximize, M), C)

@@ -73,6 +73,7 @@ def fit_model(
         0.9
     """
     points = _checks.tensor("X", X, "n x D", 2)
+    _checks.has_double("X", points)
     _checks.limit("the number of points in X", len(points), _checks.MAX_POINTS)
     box = _checks.box("bounds", bounds, "D").to(points)
     _checks.width("bounds", box, points.shape[1], "input")

@@ -64,3 +64,25 @@ def test_an_objective_that_ties_with_the_baseline_keeps_the_gradient(kind, devic
         acqf = kind(gp(X, Y).to(where), X.to(where), objective=objective, seed=0, fused=fused)
         results.append([one.cpu() for one in value_and_gradient(acqf, points.to(where))])
     torch.testing.assert_close(*results, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.simulated
+@pytest.mark.filterwarnings("ignore:.*double precision")
+def test_a_device_without_float64_is_refused_by_name(monkeypatch):
+    from tests import simulated_device
+
+    def refuse(kind, name, tensors):
+        if any(one.dtype == torch.double and not one.is_cpu for one in tensors):
+            raise TypeError("no such type")
+
+    X = torch.rand(8, 2).to(simulated_device.DEVICE)
+    model = gp(X, X.sin())
+    monkeypatch.setattr(simulated_device, "observers", [refuse])
+    for use in (
+        lambda: r2bo.fit_model(X, X.sin(), [[0, 0], [1, 1]]),
+        lambda: r2bo.qLogExpectedUtilityImprovement(model, X),
+        lambda: r2bo.predicted_front(model, [[0, 0], [1, 1]]),
+        lambda: r2bo.Optimizer(X[:2].sort(0).values, 2),
+    ):
+        with pytest.raises(ValueError, match="must be on a device with float64"):
+            use()
