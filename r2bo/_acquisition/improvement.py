@@ -24,6 +24,7 @@ from r2bo._acquisition.building import BuildOptions, build_state
 from r2bo._acquisition.constraints import read_constraints
 from r2bo._acquisition.legacy import read_legacy
 from r2bo._acquisition.outcomes import OutcomeMap, Outcomes
+from r2bo._acquisition.per_point import PerPoint
 from r2bo._acquisition.robust import MeanOverScenarios, ScenarioOutcomes, read_scenarios
 from r2bo._chunks import in_chunks
 from r2bo._envelope import Risk
@@ -34,7 +35,9 @@ from r2bo._threads import FEW_POINTS, one_torch_thread
 from r2bo._utilities import R2Utility
 
 
-class qExpectedUtilityImprovement(MCAcquisitionFunction, MultiObjectiveMCAcquisitionFunction):
+class qExpectedUtilityImprovement(
+    MCAcquisitionFunction, MultiObjectiveMCAcquisitionFunction, PerPoint
+):
     r"""The expected gain in an R2 utility from evaluating q more points.
 
     $$\mathrm{EUI}(X) = \mathbb{E}_f \left[ U(f(B \cup X)) - U(f(B)) \right]$$

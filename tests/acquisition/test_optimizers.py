@@ -5,14 +5,18 @@ import torch
 from botorch import optim
 from botorch.acquisition import FixedFeatureAcquisitionFunction
 from botorch.acquisition.multi_objective import IdentityMCMultiOutputObjective
+from botorch.acquisition.prior_guided import PriorGuidedAcquisitionFunction
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.optim.optimize import optimize_acqf_list
 from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
+from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions.multi_objective import C2DTLZ2, BraninCurrin
 from botorch.utils.sampling import draw_sobol_samples
 from gpytorch.mlls import SumMarginalLogLikelihood
 
+import r2bo
 from tests.helpers import (
     CLASSES,
     UNIT_SQUARE,
@@ -156,3 +160,31 @@ def test_the_constrained_c2dtlz2_loop_beats_sobol():
         hypervolume(problem(X)[problem.is_feasible(X)], problem.ref_point.tolist()) for X in runs
     )
     assert ours > 1.1 * sobol
+
+
+class Prior(torch.nn.Module):
+    def __init__(self, log):
+        super().__init__()
+        self.log = log
+
+    def forward(self, X):
+        logs = -(X - 0.5).square().sum(-1)
+        return logs if self.log else logs.exp()
+
+
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize("is_ensemble", [False, True])
+def test_prior_guidance_weights_what_a_point_adds_to_the_pending_ones(log, is_ensemble):
+    X, Y = data(6)
+    model = gp(X, Y)
+    if is_ensemble:
+        model = ModelListGP(*(EnsembleMapSaasSingleTaskGP(X, y[:, None]) for y in Y.mT))
+    kind = r2bo.qLogExpectedUtilityImprovement if log else r2bo.qExpectedUtilityImprovement
+    acqf = kind(model, X, ref_point=[-1.5, -1.5], sampler=SobolQMCNormalSampler(torch.Size([2048])))
+    pending, points = X.new_tensor([[0.3, 0.3]]), X.new_tensor([[[0.6, 0.6]], [[0.35, 0.3]]])
+    found = PriorGuidedAcquisitionFunction(acqf, Prior(log), log, X_pending=pending)(points)
+    plain = torch.exp if log else torch.clone
+    alone = plain(acqf(pending)) * Prior(False)(pending)
+    acqf.set_X_pending(pending)
+    expected = alone + plain(acqf(points)) * Prior(False)(points[:, 0])
+    torch.testing.assert_close(plain(found), expected, rtol=0.03, atol=0)
