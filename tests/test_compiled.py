@@ -27,7 +27,7 @@ print(sum(matmul._pack.stats.cache_hits.values()))
 """
 
 
-def test_a_change_to_any_source_of_a_function_recompiles_it(tmp_path):
+def test_an_empty_cache_file_or_a_change_to_any_source_recompiles_a_function(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(r2bo.__file__).parent, tmp_path / "r2bo", ignore=ignored)
 
@@ -38,6 +38,9 @@ def test_a_change_to_any_source_of_a_function_recompiles_it(tmp_path):
         )
 
     assert [is_cached(), is_cached()] == [0, 1]
+    for pattern in ("*.nbi", "*.nbc"):  # as a power cut can leave them
+        next((tmp_path / "cache").rglob(pattern)).write_bytes(b"")
+        assert [is_cached(), is_cached()] == [0, 1]
     source = tmp_path / "r2bo" / "_compiled" / "simd.py"
     source.write_text(source.read_text().replace("LANES = 8", "LANES = 4"))
     assert not is_cached()

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import pickle
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Annotated, Any, get_args
 import numba
 import numpy as np
 from llvmlite import binding
+from numba.core.caching import FunctionCache
 
 # A function is compiled for the types in its annotations. Arrays are C-contiguous.
 Array1 = Annotated[np.ndarray, numba.float64[::1]]
@@ -65,8 +67,16 @@ def compiled(*constants: int, **options: Any) -> Callable[[Callable[..., Any]], 
         try:
             parts = function.__name__, *map(int, constants), _fingerprint(function.__module__)
             function.__qualname__ = "_".join(map(str, parts))
-            return numba.njit([signature], cache=True, **settings)(function)
+            return _cached(function, signature, settings)
         except (OSError, RuntimeError):  # no source to read, or no folder to write to
             return numba.njit([signature], **settings)(function)
 
     return decorate
+
+
+def _cached(function: Callable[..., Any], signature: Any, settings: dict[str, Any]) -> Any:
+    try:
+        return numba.njit([signature], cache=True, **settings)(function)
+    except (EOFError, pickle.UnpicklingError):  # a file of the cache was cut short
+        FunctionCache(function).flush()
+        return numba.njit([signature], cache=True, **settings)(function)
