@@ -31,10 +31,11 @@ class _Branch:
             if isinstance(spec, Choice):
                 parts += [np.isnan(column), column == spec.labels]
             else:
-                own, low, high = (
+                found, low, high = (
                     np.log(one) if spec.log else one for one in (column, spec.low, spec.high)
                 )
-                parts += [np.isnan(column), np.nan_to_num((own - low) / (high - low), nan=-1.0)]
+                width = (high - low) or 1.0  # a number that has been fixed has none
+                parts += [np.isnan(column), np.nan_to_num((found - low) / width, nan=-1.0)]
         return np.hstack(parts).astype(np.float32)
 
     def __call__(self, values: Array) -> Array:
