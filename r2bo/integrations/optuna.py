@@ -14,11 +14,12 @@ from r2bo._random import child_seed, resolve_seed
 from r2bo._spaces import Choice, Domain, Real
 from r2bo._strategy import Observations, Progress, Request, Strategy, added_later
 from r2bo._utilities import R2Utility, check_utility
+from r2bo.integrations import _ranges
 from r2bo.integrations._branches import learn_whens
 
 try:
     from optuna import Study
-    from optuna.distributions import BaseDistribution, CategoricalDistribution
+    from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
     from optuna.samplers import BaseSampler, RandomSampler
     from optuna.study import StudyDirection
     from optuna.trial import FrozenTrial, TrialState
@@ -32,6 +33,7 @@ __all__ = ["R2Sampler"]
 Distributions = dict[str, BaseDistribution]
 _LOCK = threading.Lock()  # with n_jobs > 1, each suggestion must see the ones before it
 _PROPOSAL = "r2bo:proposal"  # the system attributes that hold a trial's suggestion, as JSON
+_SHARE = " (share)"  # in a suggestion, the suffix for a number's place in its range
 _ATTRIBUTE_LENGTH = 1000  # some databases limit it, so the text is stored in pieces
 _ATTEMPTS = 3  # at a suggestion, if other workers make theirs in the meantime
 
@@ -76,8 +78,13 @@ class R2Sampler(BaseSampler):
         self._starts: dict[str, list[float]] = {}
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Distributions:
-        """Return the parameters that any complete trial has, each with its latest range."""
-        return {name: one for name, one in _latest(study).items() if not one.single()}
+        """Return the parameters that any complete trial has, each with its latest range.
+
+        One whose range changes from trial to trial gets its value once that range is known.
+        """
+        left_out = _ranges.varying(study.get_trials(deepcopy=False))
+        latest = _latest(study).items()
+        return {name: one for name, one in latest if not one.single() and name not in left_out}
 
     def sample_independent(
         self,
@@ -86,12 +93,15 @@ class R2Sampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
+        proposal = _proposal(study._storage.get_trial_system_attrs(trial._trial_id))
+        if param_name + _SHARE in proposal:
+            return _ranges.at_share(param_distribution, proposal[param_name + _SHARE])
         finished = sum(one.state.is_finished() for one in study.get_trials(deepcopy=False))
         known = _inputs(self.infer_relative_search_space(study, trial))
         if finished >= (self._strategy(study).count_initial(Domain(known)) if known else 2):
             warnings.warn(
                 f"R2Sampler draws {param_name!r} at random. It models the parameters that a "
-                "complete trial has had, within their ranges so far.",
+                "complete trial has had.",
                 stacklevel=4,
             )
         sampler = RandomSampler(child_seed(self._seed, trial.number, *param_name.encode()))
@@ -101,18 +111,24 @@ class R2Sampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, search_space: Distributions
     ) -> dict[str, Any]:
         self._strategy(study).check(torch.zeros(0, device="cpu"))
-        if not search_space:
+        varying = _ranges.varying(study.get_trials(deepcopy=False)) - search_space.keys()
+        latest = _latest(study)
+        shares = {name: FloatDistribution(0, 1) for name in latest if name in varying}
+        if not search_space and not shares:
             return {}
         # A number that is now fixed may have varied, and the model must still know it.
-        latest = _latest(study).items()
-        modelled = search_space | {k: v for k, v in latest if v.single() and hasattr(v, "low")}
+        fixed = {k: v for k, v in latest.items() if v.single() and hasattr(v, "low")}
+        modelled = search_space | fixed | shares
         with _LOCK:
-            trials = _with_points(study, trial, modelled)
+            trials = _with_points(study, trial, modelled, varying)
             for _ in range(_ATTEMPTS):
                 point = self._propose(study, trial, modelled, trials)
-                seen, trials = trials, _with_points(study, trial, modelled)
+                seen, trials = trials, _with_points(study, trial, modelled, varying)
                 if len(trials) == len(seen):
                     break
+            for name, distribution in modelled.items():  # in case another range is asked for
+                if hasattr(distribution, "low"):
+                    point[name + _SHARE] = _ranges.share_of(distribution, point[name])
             text = json.dumps(point)
             for start in reversed(range(0, len(text), _ATTRIBUTE_LENGTH)):  # the first piece last
                 key, piece = f"{_PROPOSAL}:{start}", text[start : start + _ATTRIBUTE_LENGTH]
@@ -171,6 +187,14 @@ def _latest(study: Study) -> Distributions:
     return {name: latest[name] for name in sorted(names)}
 
 
+def _proposal(attributes: dict[str, Any]) -> dict[str, float]:
+    """Return the suggestion in a trial's system attributes, which may be empty."""
+    text = ""
+    while piece := attributes.get(f"{_PROPOSAL}:{len(text)}"):
+        text += piece
+    return json.loads(text or "{}")
+
+
 def _inputs(distributions: dict[str, Any]) -> dict[str, Any]:
     return {
         name: Choice(list(range(len(one.choices))))
@@ -181,26 +205,27 @@ def _inputs(distributions: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_points(
-    study: Study, current: FrozenTrial, distributions: Distributions
+    study: Study, current: FrozenTrial, distributions: Distributions, varying: set[str]
 ) -> list[tuple[FrozenTrial, dict[str, float]]]:
     """Return the other trials whose points are known, with those in Optuna's internal numbers.
 
     A complete trial has only the parameters that it asked for. Any other has the value proposed for
-    those that it has not come to.
+    those that it has not come to. The `varying` ones are shares of their ranges.
     """
     result = []
     for trial in study.get_trials(deepcopy=False):
-        text = ""
-        while piece := trial.system_attrs.get(f"{_PROPOSAL}:{len(text)}"):
-            text += piece
         is_complete, is_offered = trial.state == TrialState.COMPLETE, True
-        point = json.loads("{}" if is_complete else text or "{}")
+        point = {} if is_complete else _proposal(trial.system_attrs)
+        has_proposal = bool(point)
         for name in trial.params.keys() & distributions.keys():
+            if name in varying:
+                point[name] = _ranges.share_of(trial.distributions[name], trial.params[name])
+                continue
             try:
                 point[name] = distributions[name].to_internal_repr(trial.params[name])
             except ValueError:  # a choice that is no longer offered
                 is_offered = False
-        is_known = is_complete or bool(text) or point.keys() >= distributions.keys()
+        is_known = is_complete or has_proposal or point.keys() >= distributions.keys()
         if trial.number != current.number and is_offered and is_known:
             result.append((trial, point))
     return result

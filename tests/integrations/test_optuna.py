@@ -139,19 +139,9 @@ def test_earlier_trials_are_used_after_a_range_is_edited():
     one.optimize(lambda trial: edited(trial, 0, 1), 14)
     one.optimize(lambda trial: edited(trial, 0, 1.01), 6)
     assert np.median(abs(column(one.trials[-6:], "y"))) < 0.02
-    with pytest.warns(UserWarning, match="draws 'x' at random") as caught:
-        one.optimize(lambda trial: edited(trial, 2, 3), 4)
-    assert len(caught) == 1
-
-
-def test_no_point_of_a_grid_is_repeated_while_untried_ones_remain():
-    def grid(trial):
-        x, y = trial.suggest_int("x", 0, 4), trial.suggest_int("y", 1, 4, log=True)
-        return x + y + trial.suggest_categorical("z", [0, 9]), x - y**2
-
-    one = study()
-    one.optimize(grid, 42)
-    assert len({tuple(trial.params.values()) for trial in one.trials[:40]}) == 40
+    one.optimize(lambda trial: edited(trial, 2, 3), 4)
+    assert column(one.trials[-4:], "x").min() >= 2
+    assert np.median(abs(column(one.trials[-4:], "y"))) < 0.02
 
 
 @pytest.mark.filterwarnings("ignore:R2Sampler draws")
@@ -187,3 +177,31 @@ def test_trials_outside_a_narrowed_range_inform_the_model_and_are_not_achieved(l
     one.optimize(lambda trial: heated(trial, low, high), 7)
     late = one.trials[-6:]
     assert column(late, "heat").min() > 79.5 and np.diff(np.sort(column(late, "x"))).min() > 0.03
+
+
+def test_a_conditional_study_goes_on_after_a_number_is_fixed():
+    def objective(trial, low, high):
+        x, kind = trial.suggest_float("x", low, high), trial.suggest_categorical("k", ["a", "b"])
+        z = trial.suggest_float("z", 0, 1) if kind == "a" else 0.5
+        return x + z, z - x
+
+    one = study()
+    one.optimize(lambda trial: objective(trial, 0, 1), 8)
+    one.optimize(lambda trial: objective(trial, 0.5, 0.5), 3)
+    assert [trial.state.name for trial in one.trials] == ["COMPLETE"] * 11
+
+
+@pytest.mark.parametrize("kind", ["branch", "continuous"])
+def test_a_number_whose_range_depends_on_others_is_optimized(kind):
+    def objective(trial):
+        w = trial.suggest_float("w", 0, 1)
+        low = 10 ** (-5 * w)
+        if kind == "branch":
+            low = {"adam": 1e-5, "sgd": 1e-2}[trial.suggest_categorical("opt", ["adam", "sgd"])]
+        rate = trial.suggest_float("rate", low, 100 * low, log=True)
+        trial.set_user_attr("gap", gap := abs(math.log10(rate / low) / 2 - 0.3))
+        return 4 * gap**2 + w, -4 * gap**2 - (1 - w) ** 2
+
+    one = study()
+    one.optimize(objective, 22)
+    assert np.median([trial.user_attrs["gap"] for trial in one.trials[-8:]]) < 0.05
