@@ -65,3 +65,27 @@ def test_the_compiled_correlation_and_its_slope_match_torch(nu):
     np.testing.assert_allclose(
         slopes[1:, 0], 2 * torch.autograd.grad(expected.sum(), squares)[0], rtol=1e-9
     )
+
+
+WITHOUT_JIT = """
+import torch, r2bo
+from r2bo.spaces import Real, Space
+X = torch.linspace(0, 1, 6, dtype=torch.double)[:, None]
+model = r2bo.fit_model(X, torch.cat([X, -X**2], 1), [[0], [1]])
+acqf = r2bo.qLogExpectedUtilityImprovement(model, X, seed=0)
+print(r2bo.optimize_acqf(acqf, X[[0, -1]], 1, 2, 16, {"seed": 0})[1].item())
+space = Space({"x": Real(0, 1)})
+campaign = r2bo.Campaign(space, {"a": "max", "b": "min"}, formulas={"b": "x ** 2"}, seed=0)
+grid = torch.linspace(0, 1, 12).tolist()
+campaign.tell([{"x": x, "a": x if x < 0.6 else "failed"} for x in grid])
+print(campaign.ask().x[0])
+"""
+
+
+def test_with_numbas_jit_disabled_the_results_are_the_same():
+    found = []
+    for flag in ("0", "1"):
+        environment = os.environ | {"NUMBA_DISABLE_JIT": flag}
+        output = subprocess.check_output([sys.executable, "-c", WITHOUT_JIT], env=environment)
+        found.append([float(line) for line in output.split()])
+    assert found[1] == pytest.approx(found[0], abs=0.01)

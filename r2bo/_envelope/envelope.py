@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from r2bo._autograd import needs_gradient, with_gradients
+from r2bo._compiled import can_compile
 from r2bo._envelope.sums import Sums
 from r2bo._envelope.torch_backend import TorchBackend
 from r2bo._form import VOLUME
@@ -57,7 +58,7 @@ class Envelope:
             fused: Whether to use the fused back end where it applies.
         """
         form = draw.form
-        fusable = fused and form is not None and form.p != math.inf
+        fusable = fused and form is not None and form.p != math.inf and can_compile()
         probes = draw.for_samples(slice(1)).level(extremes[None])[0]  # 2 x J
         width = _TAIL_WIDTH * ((probes.amax(0) - probes.amin(0)).mean().item() or 1.0)
         floor = Y.new_zeros(len(Y), probes.shape[-1])

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from r2bo import _checks
 from r2bo._autograd import needs_gradient, with_pull_back
+from r2bo._compiled import can_compile
 from r2bo._posterior.exact import MOST_POINTS, ExactGP
 from r2bo._posterior.general import GeneralPart
 from r2bo._posterior.known import Known
@@ -103,8 +104,10 @@ class Posterior:
         return all(map(self._is_compiled, self.parts))
 
     def _is_compiled(self, part: Part) -> bool:
+        if isinstance(part, Known):  # which has no twin in torch
+            return self.fusable and self.X.is_cpu
         stationary = isinstance(part, ExactGP) and isinstance(part.prior, StationaryPrior)
-        return (stationary or isinstance(part, Known)) and self.fusable and self.X.is_cpu
+        return stationary and self.fusable and self.X.is_cpu and can_compile()
 
     def entries(self, q: int) -> int:
         """Return the size of the largest intermediate for one batch of q points."""
@@ -194,8 +197,12 @@ class Posterior:
         return part.untransform(samples) if part.untransform else samples
 
     def sampler(self, q: int) -> "FusedSampler":
-        """Return the compiled sampler of a posterior that `is_fused`."""
-        return self._plan(q)[0][1]
+        """Return the compiled sampler, which takes stationary GPs and formulas on the CPU."""
+        if self.is_fused:
+            return self._plan(q)[0][1]
+        from r2bo._posterior.fused import FusedSampler  # which runs as Python where it must
+
+        return FusedSampler(*zip(*self._with_draws(q), strict=True))
 
     @functools.cached_property
     def _plans(self) -> dict[int, list[tuple[Any, Any]]]:
