@@ -149,21 +149,18 @@ class Region:
         free = [k for k in sorted(read) if isinstance(self._axes[k], Number)]
         rows, fixed, (low, high) = np.arange(len(values)), fixed.copy(), self._ends[:, free]
 
-        def margins(values: Array) -> Array:
-            blanked = self.blanked(values)
-            return np.max([one.margins(blanked) for one in self.conditions], 0)
-
         for overshoot in _OVERSHOOTS if free else ():
-            if not len(rows := rows[~self._holds(self.blanked(values[rows]))]):
+            blanked = self.blanked(values[rows])
+            margins = np.column_stack([one.margins(blanked) for one in self.conditions])
+            # A point within the comparisons' tolerance also moves, as a user's own test has none.
+            is_outside = ~self._holds(blanked) | (margins > 0).any(1)
+            if not len(rows := rows[is_outside]):
                 break
             own, x = values[rows], values[rows][:, free]
             units = np.column_stack([self._axes[k].slopes(own[:, k]) for k in free])
-            sides = np.where(x < high, _PROBE, -_PROBE)
-            probes = np.repeat(own[:, None], len(free), 1)
-            probes[:, range(len(free)), free] += sides * units
             with np.errstate(all="ignore"):
-                gaps = margins(own)[:, None]
-                slopes = (margins(np.concatenate(probes)).reshape(x.shape) - gaps) / sides
+                gaps = margins[is_outside].max(1, keepdims=True)
+                slopes = self._slopes(own, margins[is_outside])[:, free]
                 is_stuck = fixed[rows][:, free] | np.where(slopes > 0, x <= low, x >= high)
                 slopes = np.where(is_stuck | ~np.isfinite(slopes), 0.0, slopes)
                 length = np.linalg.norm(slopes, axis=1, keepdims=True)
@@ -178,6 +175,19 @@ class Region:
             values[rows] = self._balanced(own, fixed[rows], rounded)
             rows = rows[has_moved.any(1)]
         return values
+
+    def _slopes(self, values: Array, margins: Array) -> Array:
+        """Return the `n x K` slopes, in encoded units, of the largest of `n x C` margins."""
+        slopes, worst = np.zeros(values.shape), margins.argmax(1)
+        for index in np.unique(worst):
+            condition, rows = self.conditions[index], worst == index
+            for k in (k for k in condition.columns if isinstance(self._axes[k], Number)):
+                probes = values[rows]
+                sides = np.where(probes[:, k] < self._ends[1, k], _PROBE, -_PROBE)
+                probes[:, k] += sides * self._axes[k].slopes(probes[:, k])
+                rises = condition.margins(self.blanked(probes)) - margins[rows, index]
+                slopes[rows, k] = rises / sides
+        return slopes
 
     @property
     def _can_mix(self) -> bool:

@@ -16,13 +16,25 @@ T = TypeVar("T")
 
 def conflict(parts: Sequence[T], is_empty: Callable[[list[T]], bool]) -> list[T]:
     """Return parts that leave no valid point and of which none can be spared, or else none."""
-    if not parts or not is_empty(needed := list(parts)):
+    if not parts or not is_empty(list(parts)):
         return []
-    for part in parts:
-        rest = needed.copy()
-        rest.remove(part)
-        needed = rest if is_empty(rest) else needed
-    return needed
+    return _needed([], list(parts), is_empty)
+
+
+def _needed(given: list[T], parts: list[T], is_empty: Callable[[list[T]], bool]) -> list[T]:
+    """Return the parts that a conflict needs beside those `given`, by Junker's QuickXplain.
+
+    It halves the parts, since each test of an empty region takes long.
+    """
+    if len(parts) == 1:
+        return parts
+    first, second = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+    if is_empty(given + first):
+        return _needed(given, first, is_empty)
+    from_second = _needed(given + first, second, is_empty)
+    if is_empty(given + from_second):
+        return from_second
+    return _needed(given + from_second, first, is_empty) + from_second
 
 
 def check_constraints(domain: Domain) -> Domain:
