@@ -169,7 +169,10 @@ class _Parser:
 
     def _signed(self) -> Node:
         if token := self._take("+", "-"):
-            parts = Node("constant", token.place, 0.0), self._nested(self._signed)
+            operand = self._nested(self._signed)
+            if token.kind == "-" and operand.kind == "constant" and type(operand.value) is float:
+                return Node("constant", token.place, 0.0 - operand.value)  # it may be a label
+            parts = Node("constant", token.place, 0.0), operand
             return Node("arithmetic", token.place, (token.kind,), parts)
         base = self._atom()
         if not self._take("**"):
