@@ -10,18 +10,31 @@ from r2bo._spaces.axes import Axis, Category
 from r2bo._spaces.parser import Node, Source, parse
 
 Array = np.ndarray
+_TOLERANCE = 1e-9  # two numbers that differ by this share are equal, in every comparison
+_ROUNDING = 1e-13  # a difference of this share is zero, so that 0.1 + 0.2 - 0.3 is
+
+
+def _add(a: Any, b: Any) -> Any:
+    total = a + b
+    return np.where(np.abs(total) < _ROUNDING * np.abs(a), 0.0, total)
+
+
+def _equal(a: Any, b: Any) -> Any:
+    return (a == b) | (np.abs(a - b) <= _TOLERANCE * np.minimum(np.abs(a), np.abs(b)))
+
+
 _OPERATIONS: dict[str, Any] = {
-    "+": np.add,
-    "-": np.subtract,
+    "+": _add,
+    "-": lambda a, b: _add(a, -b),
     "*": np.multiply,
     "/": np.divide,
     "**": np.power,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": lambda a, b: np.abs(a - b) <= 1e-9 * np.minimum(np.abs(a), np.abs(b)),
-    "!=": lambda a, b: ~_OPERATIONS["=="](a, b),
+    "<": lambda a, b: (a < b) & ~_equal(a, b),
+    "<=": lambda a, b: (a < b) | _equal(a, b),
+    ">": lambda a, b: (a > b) & ~_equal(a, b),
+    ">=": lambda a, b: (a > b) | _equal(a, b),
+    "==": _equal,
+    "!=": lambda a, b: ~_equal(a, b),
     "min": np.minimum,
     "max": np.maximum,
     "and": np.logical_and,
@@ -51,54 +64,69 @@ class Expression:
     def __call__(self, values: Array) -> Array:
         """Return `n` numbers, or for a test `n` bools."""
         with np.errstate(all="ignore"):
-            return np.broadcast_to(_value(self._tree, _filled(values)), len(values))
+            return np.broadcast_to(_Evaluation(values).value(self._tree), len(values))
 
     def margins(self, values: Array) -> Array:
         """Return how far a test is from holding: below zero inside, and infinite for labels."""
         with np.errstate(all="ignore"):
-            return np.broadcast_to(_margin(self._tree, _filled(values), True), len(values))
+            return np.broadcast_to(_Evaluation(values).margin(self._tree, True), len(values))
 
 
-def _filled(values: Array) -> tuple[Array, Array]:
-    """Return the values as numbers, and as places of labels, where the last stands for none."""
-    is_empty = np.isnan(values)
-    return np.where(is_empty, 0.0, values), np.where(is_empty, -1.0, values)
+class _Evaluation:
+    """Evaluates each node once. A chain of comparisons and `in` share nodes between branches."""
 
+    def __init__(self, values: Array) -> None:
+        self._values = values
+        self._known: dict[int, Any] = {}
 
-def _value(node: Node, values: tuple[Array, Array]) -> Any:
-    if node.kind == "constant":
-        return np.float64(node.value)
-    if node.kind == "column":
-        return values[0][:, node.value]
-    if node.kind in ("numbers", "truths"):
-        column, table = node.value
-        return table[0] if column is None else table[values[1][:, column].astype(int)]
-    result, *others = (1.0 * _value(part, values) for part in node.parts)
-    if node.kind == "arithmetic":
-        for symbol, other in zip(node.value, others, strict=True):
-            result = _OPERATIONS[symbol](result, other)
-        return result
-    operation = _OPERATIONS[node.value if node.kind in ("call", "compare") else node.kind]
-    if node.kind in ("and", "or"):
-        return functools.reduce(operation, others, result > 0)
-    return functools.reduce(operation, others, result) if others else operation(result)
+    def value(self, node: Node) -> Any:
+        if id(node) not in self._known:
+            self._known[id(node)] = self._computed(node)
+        return self._known[id(node)]
 
+    def _column(self, place: int, empty: float) -> Array:
+        column = self._values[:, place]
+        return np.where(np.isnan(column), empty, column)
 
-def _margin(node: Node, values: tuple[Array, Array], wanted: bool) -> Any:
-    if node.kind == "not":
-        return _margin(node.parts[0], values, not wanted)
-    if node.kind in ("and", "or"):
-        needs_all = (node.kind == "and") == wanted
-        parts = (_margin(part, values, wanted) for part in node.parts)
-        return functools.reduce(np.maximum if needs_all else np.fmin, parts)
-    holds = _value(node, values) == wanted
-    if node.kind == "truths" or any(part.kind == "numbers" for part in node.parts):
-        return np.where(holds, -np.inf, np.inf)
-    first, second = (1.0 * _value(part, values) for part in node.parts)
-    if node.value in ("==", "!="):
-        is_equality = (node.value == "==") == wanted
-        return np.where(holds, -np.inf, np.abs(first - second) if is_equality else np.inf)
-    return first - second if ("<" in node.value) == wanted else second - first
+    def _computed(self, node: Node) -> Any:
+        if node.kind == "constant":
+            return np.float64(node.value)
+        if node.kind == "column":
+            return self._column(node.value, empty=0.0)
+        if node.kind in ("numbers", "truths"):
+            column, table = node.value
+            if column is None:
+                return table[0]
+            return table[self._column(column, empty=-1.0).astype(int)]  # the last is for no label
+        result, *others = (1.0 * self.value(part) for part in node.parts)
+        if node.kind == "arithmetic":
+            for symbol, other in zip(node.value, others, strict=True):
+                result = _OPERATIONS[symbol](result, other)
+            return result
+        operation = _OPERATIONS[node.value if node.kind in ("call", "compare") else node.kind]
+        if node.kind in ("and", "or"):
+            return functools.reduce(operation, others, result > 0)
+        return functools.reduce(operation, others, result) if others else operation(result)
+
+    def margin(self, node: Node, wanted: bool) -> Any:
+        if node.kind == "not":
+            return self.margin(node.parts[0], not wanted)
+        if node.kind in ("and", "or"):
+            needs_all = (node.kind == "and") == wanted
+            parts = (self.margin(part, wanted) for part in node.parts)
+            return functools.reduce(np.maximum if needs_all else np.fmin, parts)
+        if node.kind == "truths" or any(part.kind == "numbers" for part in node.parts):
+            return np.where(self.value(node) == wanted, -np.inf, np.inf)
+        first, second = (1.0 * self.value(part) for part in node.parts)
+        if node.value in ("==", "!="):
+            is_equality = (node.value == "==") == wanted
+            distance = np.abs(first - second) if is_equality else np.inf
+            return np.where(self.value(node) == wanted, -np.inf, distance)
+        margin = _add(first, -second) if ("<" in node.value) == wanted else _add(second, -first)
+        is_strict = ("=" in node.value) != wanted
+        if is_strict:
+            margin = margin + 2 * _TOLERANCE * np.minimum(np.abs(first), np.abs(second))
+        return margin
 
 
 class _Binder:
@@ -106,9 +134,12 @@ class _Binder:
 
     def __init__(self, source: Source, axes: Mapping[str, Axis]) -> None:
         self._source, self._axes, self.columns = source, axes, set[int]()
+        self._bound: dict[int, Node] = {}  # so that a node that is shared stays so
 
     def bound(self, node: Node, is_test: bool) -> Node:
-        result = self._any(node)
+        if id(node) not in self._bound:
+            self._bound[id(node)] = self._any(node)
+        result = self._bound[id(node)]
         if is_test and result.kind not in _TESTS:
             expected = "something that is true or false, such as a comparison,"
             raise self._source.refusal(node.place, expected, "a number")

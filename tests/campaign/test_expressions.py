@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from r2bo._spaces import Expression, Source, domain_of
+from r2bo._spaces import Expression, Source, domain_of, expressions
 from r2bo._spaces.parser import MAX_DEPTH, MAX_LENGTH
+from r2bo._spaces.where import conflict
 from r2bo.spaces import Choice, Condition, Real, Space
 
 LABELS = ["water", "MEK", None]
@@ -131,3 +132,36 @@ def test_the_longest_sum_and_the_deepest_nesting_are_computed():
     assert built("+".join("x" * 2000))(VALUES) == pytest.approx(2000 * VALUES[:, 0])
     deep = "abs(" * MAX_DEPTH + "x" + ")" * MAX_DEPTH
     assert np.array_equal(built(deep)(VALUES), np.abs(VALUES[:, 0]))
+
+
+@given(st.integers(0, 30), st.integers(0, 30), st.integers(-1, 1))
+def test_every_comparison_of_decimals_is_as_in_exact_arithmetic(first, second, excess):
+    values = np.array([[first / 10, second / 10, 0, 0, 0, 0]])
+    limit = (first + second - excess) / 10
+    for symbol in ("<", "<=", ">", ">=", "==", "!="):
+        expected = eval(f"{excess} {symbol} 0")
+        assert built(f"x + yield {symbol} {limit}", True)(values) == expected
+        assert built(f"x + yield - {limit} {symbol} 0", True)(values) == expected
+
+
+@pytest.mark.parametrize("pattern", ["0 <= ({}) <= 1", "({}) in [0, 1, 2]"])
+def test_the_work_grows_with_the_length_however_deep_the_nesting(pattern, monkeypatch):
+    text, calls, equal = "x", [], expressions._equal
+    for _ in range(MAX_DEPTH - 1):
+        text = pattern.format(text)
+    monkeypatch.setitem(expressions._OPERATIONS, "==", lambda *a: calls.append(1) or equal(*a))
+    monkeypatch.setattr(expressions, "_equal", expressions._OPERATIONS["=="])
+    assert built(text, True)(VALUES).all() and 0 < len(calls) < len(text)
+
+
+def test_a_negative_number_among_text_labels_is_a_label():
+    axes = domain_of(Space({"c": Choice([-1, "off", 1])})).axes
+    test = Expression(Source("Condition", "c == -1 or c in [-1, 'off']"), axes, True)
+    assert test(np.arange(3.0)[:, None]).tolist() == [True, True, False]
+
+
+@given(st.sets(st.integers(0, 63), min_size=1, max_size=3))
+def test_a_conflict_among_many_parts_is_found_in_few_tests(clash):
+    tests = []
+    found = conflict(range(64), lambda some: tests.append(1) or clash <= set(some))
+    assert found == sorted(clash) and len(tests) <= 1 + 12 * len(clash)
