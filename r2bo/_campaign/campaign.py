@@ -546,11 +546,18 @@ class Campaign(View):
             return None
         return gain if math.isfinite(gain := self.expected_gain(where=where)) else None
 
+    def _known_gain(self) -> float | None:
+        """As `_gain`, if that has been computed. Printing must not wait for a fit."""
+        if self._predictor is None or self._predictor.log.runs is not self._log.runs:
+            return None
+        gain = self._predictor.known_gain(self._log, 1, None)
+        return None if gain == math.inf else gain
+
     def __repr__(self) -> str:
-        return "\n".join(summary.lines(self._plan, self._log, len(self.front), self._gain()))
+        return "\n".join(summary.lines(self._plan, self._log, len(self.front), self._known_gain()))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._plan, self._log, self._gain())
+        return summary.as_html(self._plan, self._log, self._known_gain())
 
     def save(self, path: PathLike) -> None:
         """Write the whole campaign to a JSON file. A crash leaves the earlier file intact.

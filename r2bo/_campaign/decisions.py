@@ -102,12 +102,15 @@ class Predictor:
 
     def gain(self, log: Log, q: int, where: Any) -> float:
         """Return the share by which q runs, after the pending ones, should raise the utility."""
-        key, allowed = (q, repr(where), len(log.answers)), self.allowed(where)
+        key, allowed = _gain_key(log, q, where), self.allowed(where)
         if key not in self._gains:
             count = int(min(q, log.count_left(allowed)))
             known = self.model, allowed, *log.open_points(), count, log.progress.round + 1
             self._gains[key] = log.steered.expected_gain(*known) if count else 0.0
         return self._gains[key]
+
+    def known_gain(self, log: Log, q: int, where: Any) -> float | None:
+        return self._gains.get(_gain_key(log, q, where))
 
     def outliers(self) -> DataFrame:
         told, (rows, places) = self.log.numbers("told"), self.model.screened.outliers.nonzero()
@@ -206,6 +209,10 @@ class Predictor:
             name = self.plan.outputs[self.model.columns[k]]
             result[name] = gp.data.y * factor, gp.in_own_units(levels).numpy() * factor
         return result
+
+
+def _gain_key(log: Log, q: int, where: Any) -> tuple[int, str, int]:
+    return q, repr(where), len(log.answers)
 
 
 def _log_chances(classifier: Classifier, X: Tensor) -> Tensor:

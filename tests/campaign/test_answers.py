@@ -140,3 +140,11 @@ def test_a_run_stops_once_little_is_left_to_gain(workers):
     assert len(one.run(trade_off, len(results) + 2, progress=False)) == len(results) + 2
     with pytest.raises(ValueError, match="stop_below must be"):
         one.run(trade_off, 100, stop_below=-1)
+
+
+def test_printing_a_campaign_fits_no_model_and_shows_no_stale_gain(monkeypatch):
+    one = advanced(line(), 1, 6, trade_off)
+    one.expected_gain()
+    advanced(one, 1, 1, trade_off)
+    monkeypatch.delattr("r2bo._strategy.Surrogate.fit")
+    assert "7 results" in repr(one) and "Expected gain" not in repr(one) + one._repr_html_()
