@@ -5,7 +5,7 @@ import csv
 import io
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,7 +40,7 @@ def _filled(rows: Iterable[list[Any]]) -> Grid:
     return grid
 
 
-def of_text(content: bytes, path: Path) -> dict[str, Grid]:
+def of_text(content: bytes) -> dict[str, Grid]:
     """Return the cells under each delimiter."""
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
@@ -48,10 +48,15 @@ def of_text(content: bytes, path: Path) -> dict[str, Grid]:
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
     lines = list(io.StringIO(f"{text}\n{END}", newline=""))
+    return {mark: _filled(_rows(lines, mark)) for mark in ",;\t|"}
+
+
+def _rows(lines: list[str], delimiter: str) -> Iterator[list[str]]:
+    """Under the wrong delimiter, a quotation mark may open a cell that outgrows the reader."""
     try:
-        return {m: _filled(csv.reader(lines, delimiter=m, skipinitialspace=True)) for m in ",;\t|"}
-    except csv.Error as error:
-        raise ValueError(f"rows must be a CSV or .xlsx file, got {path} ({error})") from error
+        yield from csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    except csv.Error:
+        yield ["", END]
 
 
 def takes_in_rows(row: list[str], delimiter: str, width: int) -> bool:

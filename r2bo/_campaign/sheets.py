@@ -123,9 +123,7 @@ def _read_file(
             ".xlsx, with no password."
         )
     is_text = not content.startswith(b"PK\x03\x04")
-    found = (
-        grids.of_text(content, path) if is_text else grids.of_workbook(content, path, 5 * MAX_BYTES)
-    )
+    found = grids.of_text(content) if is_text else grids.of_workbook(content, path, 5 * MAX_BYTES)
     if sheet is not None and (is_text or sheet not in found):
         raise ValueError(f"sheet must be one of {[] if is_text else list(found)}, got {sheet!r}")
     headers = {key: _Header.of(grid, names) for key, grid in found.items() if sheet in (None, key)}

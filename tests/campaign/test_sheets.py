@@ -451,3 +451,14 @@ def test_a_full_disk_leaves_no_half_of_a_sheet(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         one.write_sheet(tmp_path / "sheet.csv")
     assert os.listdir(tmp_path) == []
+
+
+def test_a_long_csv_is_read_whatever_other_delimiters_make_of_it(tmp_path):
+    rows = pandas.DataFrame(np.random.default_rng(0).random((3000, 3)), columns=list("xab"))
+    rows.assign(note=["cloudy, re-run;"] + ["ok"] * 2999).to_csv(path := tmp_path / "a.csv")
+    one = line()
+    one.tell(path)
+    assert len(one.results) == 3000 and one.results.note[0] == "cloudy, re-run;"
+    path.write_text(path.read_text().replace('re-run;"', "re-run"))
+    with pytest.raises(ValueError, match="close each quotation mark, got one in row 2"):
+        line().tell(path)
