@@ -271,7 +271,7 @@ class Campaign(View):
             raise ValueError(f'empty must be "failed", "pending" or None, got {empty!r}')
         plan, before = self._plan, self._log
         told, others = self._read(rows, True, sheet)
-        plan.check_columns(told, others, before)
+        plan.check_columns(told, others, before, is_design=empty == "pending")
         teller = Teller(plan, before, _checks.flag("replace", replace), empty or "failed")
         log = teller.told(told)
         is_file = isinstance(rows, str) or hasattr(rows, "__fspath__")

@@ -149,20 +149,26 @@ class Plan(NamedTuple):
         return [*self.measured, *(f"{name}_se" for name in self.measured)]
 
     def check_columns(
-        self, rows: list[Row], others: dict[str, float], log: Log, quiet: bool = False
+        self,
+        rows: list[Row],
+        others: dict[str, float],
+        log: Log,
+        quiet: bool = False,
+        is_design: bool = False,
     ) -> None:
         """Refuse rows with no results, and take no column for a note in silence that may hold one.
 
         Args:
             others: The share of numbers in each column that has an unknown title.
             quiet: Give no warning of a column beside the result that it looks like.
+            is_design: The rows are meant to be pending, and need no column of results.
         """
         given, measured = {name for row in rows for name in row.values}, self.measured
         absent = [name for name in measured if rows and name not in given]
         noted = log.titles() if others else {}
         others = {t: share for t, share in others.items() if t not in noted or _is_like(t, absent)}
         unknown = [t for t, share in others.items() if share > 0 or _is_like(t, absent)]
-        if absent and (unknown or absent == measured):
+        if absent and (unknown or (absent == measured and not is_design)):
             raise ValueError(
                 f"rows must have columns for the results {absent}, got "
                 + (f"the unknown {unknown}. Rename or drop those." if unknown else "none of them.")

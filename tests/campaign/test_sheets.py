@@ -462,3 +462,11 @@ def test_a_long_csv_is_read_whatever_other_delimiters_make_of_it(tmp_path):
     path.write_text(path.read_text().replace('re-run;"', "re-run"))
     with pytest.raises(ValueError, match="close each quotation mark, got one in row 2"):
         line().tell(path)
+
+
+def test_a_design_without_result_columns_can_be_pending():
+    one, design = line(), [{"x": 0.2}, {"x": 0.4}]
+    with pytest.raises(ValueError, match="must have columns for the results"):
+        one.tell(design)
+    one.tell(design, empty="pending")
+    assert one.pending.x.tolist() == [0.2, 0.4] and one.results.empty
