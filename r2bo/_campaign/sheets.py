@@ -1,8 +1,11 @@
 """Tables as they come back from a lab: CSV and Excel files, DataFrames and dicts, as raw cells."""
 
+import contextlib
 import csv
 import io
+import math
 import os
+import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +20,8 @@ from r2bo._runs import PathLike, write_atomically
 
 MAX_BYTES = 20_000_000  # of a file, and five times that once a workbook is unpacked
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_MOST_CHARACTERS = 32_767  # in a workbook's cell
 ABSENT = object()  # the cell of a dict that lacks that key
 
 
@@ -173,7 +178,7 @@ def write_table(frame: pandas.DataFrame, path: PathLike) -> None:
         for line, row in enumerate(rows, 1):
             for column, value in enumerate(row, 1):
                 if value != "":
-                    cell = book.active.cell(line, column, value)
+                    cell = book.active.cell(line, column, _for_workbook(value))
                     if isinstance(value, str):
                         cell.data_type, cell.number_format = "s", "@"
         book.save(buffer)
@@ -185,3 +190,22 @@ def write_table(frame: pandas.DataFrame, path: PathLike) -> None:
 
 def _quoted(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell
+
+
+def unquoted(text: str) -> str:
+    """Take off the apostrophe that a CSV file from `write_table` has before such text."""
+    return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_STARTS) else text
+
+
+def _for_workbook(cell: Any) -> Any:
+    """A workbook's cell holds no control characters, and only so many others."""
+    return _CONTROLS.sub(" ", cell)[:_MOST_CHARACTERS] if isinstance(cell, str) else cell
+
+
+def is_copy_of(cell: Any, note: Any) -> bool:
+    """Whether a cell is what a sheet makes of a note, so that it corrects nothing."""
+    if type(note) in (int, float) and not (type(note) is type(cell) is int):
+        with contextlib.suppress(ValueError):
+            return math.isclose(float(cell), note, rel_tol=1e-15)
+    copied, original = (unquoted(_for_workbook(str(one))).split() for one in (cell, note))
+    return copied == original

@@ -470,3 +470,18 @@ def test_a_design_without_result_columns_can_be_pending():
         one.tell(design)
     one.tell(design, empty="pending")
     assert one.pending.x.tolist() == [0.2, 0.4] and one.results.empty
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_notes_survive_a_sheet(suffix, tmp_path):
+    notes = ["-20 C freezer", "'=as typed", "line\x0bbreak", " 12", "007", True, 1e-5, 12]
+    one, path = line(), tmp_path / f"lab.{suffix}"
+    one.tell(
+        one.ask(8).assign(a="pending", b=None, **{"+note": pandas.Series(notes, dtype=object)})
+    )
+    one.write_sheet(path)
+    one.tell(path, empty="pending")
+    assert list(one.pending) == ["run", "x", "+note"] and one.pending["+note"].tolist() == notes
+    other = line()
+    other.tell(path, empty="pending")
+    assert other.pending["+note"][0] == notes[0]
