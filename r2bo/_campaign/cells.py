@@ -10,7 +10,7 @@ import numpy as np
 import pandas
 
 from r2bo._campaign.grids import Merged, Percent
-from r2bo._campaign.sheets import ABSENT, Table
+from r2bo._campaign.sheets import ABSENT, Table, unquoted
 from r2bo._campaign.titles import columns_of, normalized
 from r2bo._spaces import Label
 
@@ -19,7 +19,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # or else three decimals
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 _WORDS = ("failed", "pending")
 _TRUTHS = dict.fromkeys(["true", "yes", "y", "pass", "passed"], 1.0)
-_TRUTHS |= dict.fromkeys(["false", "no", "n", "fail"], 0.0)
+_TRUTHS |= dict.fromkeys(["false", "no", "n", "fail", "failed"], 0.0)
 _READ_AS_MISSING = {"none", "na", "n/a", "nan", "null", "#n/a", "<na>"}  # by pandas
 
 
@@ -90,7 +90,7 @@ def read_rows(
         for name, (index, _) in columns.items():
             if (cell := cells[index]) is ABSENT:
                 continue
-            if name in outputs and isinstance(cell, str) and normalized(cell) in _WORDS:
+            if name in outputs and says_no_value(cell):
                 row.words[name], cell = normalized(cell), ""
             own = labels.get(name)
             if (value := _value(cell, own, name in tests, marks)) is None:
@@ -99,15 +99,14 @@ def read_rows(
             row.values[name] = value
             if own is not None and cell is not None and _is_empty(cell) and not math.isnan(value):
                 row.guessed.add(name)
-        if any(not math.isnan(row.values.get(name, math.nan)) for name in outputs):
-            row.values.update({name: 0.0 for name in tests if row.words.get(name) == "failed"})
-            for name in (name for name in tests if row.words.get(name) == "failed"):
-                del row.words[name]  # beside other results, it is the test that has failed
+        has_results = any(not math.isnan(row.values.get(name, math.nan)) for name in outputs)
+        if has_results or all(name in tests for name in outputs if name in row.values):
+            fail_tests(row, tests)
     others: dict[str, float] = {}
     for index, given in enumerate(table.header):
         filled = [(row, cells[index]) for row, cells in rows if not _is_empty(cells[index])]
         if index not in places and filled and (index or _is_titled(given)):  # or else an index
-            title = str(given).strip() if _is_titled(given) else f"column {index + 1}"
+            title = unquoted(str(given).strip()) if _is_titled(given) else f"column {index + 1}"
             title += f" (column {index + 1})" * (title in others)
             others[title] = _share_of_numbers(own_cells := [cell for _, cell in filled])
             for (row, _), note in zip(
@@ -115,6 +114,19 @@ def read_rows(
             ):
                 row.notes[title] = note
     return [row for row, _ in rows], others
+
+
+def fail_tests(row: Row, tests: Collection[str]) -> None:
+    """Take "failed" in a result that passes or fails as said of that test, and not of the run."""
+    for name in tests:
+        if row.words.get(name) == "failed":
+            row.values[name] = 0.0
+            del row.words[name]
+
+
+def says_no_value(cell: Any) -> bool:
+    """Whether a result's cell says "failed" or "pending"."""
+    return isinstance(cell, str) and normalized(cell) in _WORDS
 
 
 def read_cell(
@@ -145,6 +157,7 @@ def _notes(cells: list[Any], marks: set[str], is_text: bool) -> list[Any]:
 
     In a text file they are numbers if all of them clearly are, unlike a lot called 007.
     """
+    cells = list(map(unquoted, cells)) if is_text else cells
     if is_text and all(re.fullmatch(r"-?(0|[1-9]\d{0,14})([.,]\d+)?", c.strip()) for c in cells):
         numbers: list[Any] = [
             int(c) if c.strip().lstrip("-").isdigit() else _number(c, marks) for c in cells

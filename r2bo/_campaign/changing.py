@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from r2bo._campaign.cells import read_cell
+from r2bo._campaign.cells import read_cell, says_no_value
 from r2bo._campaign.plan import Plan, as_told
-from r2bo._campaign.titles import columns_of
+from r2bo._campaign.titles import columns_of, normalized
 from r2bo._runs import Log, Run
 from r2bo._spaces import Category, Choice, plain
 from r2bo._utilities import R2Utility
@@ -119,6 +119,9 @@ def _carried(number: int, run: Run, old: Plan, log: Log, plan: Plan, new: Log, f
     def noted(name: str, labels: Any = None) -> float:
         titles = [title for title in notes if _is_about(title, name)]
         if not titles or (name not in plan.space.inputs and not run.results):
+            return math.nan
+        is_failed_test = name in plan.tests and normalized(notes[titles[0]]) == "failed"
+        if name in plan.measured and says_no_value(notes[titles[0]]) and not is_failed_test:
             return math.nan
         place = f"the column {titles[0]!r} of run {number}"
         return read_cell(place, notes.pop(titles[0]), labels, name in plan.tests)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from r2bo import _checks
-from r2bo._campaign.cells import Row, refusal
+from r2bo._campaign.cells import Row, fail_tests, refusal
 from r2bo._campaign.plan import RUN, Plan, as_told
+from r2bo._campaign.sheets import is_copy_of
 from r2bo._campaign.titles import normalized
 from r2bo._runs import Finder, Log, Run, settled
 from r2bo._spaces import SAME_POINT, SAME_RUN, Pool
@@ -131,7 +132,10 @@ class Teller:
         for name in (name for name in unused if notes.get(as_told(name)) != unused[name]):
             self.unused.setdefault(name, []).append(number)
         new = row.notes | {as_told(name): value for name, value in unused.items()}
-        notes |= {self._titles.setdefault(normalized(t), t): value for t, value in new.items()}
+        for given, value in new.items():
+            title = self._titles.setdefault(normalized(given), given)
+            if title not in notes or not is_copy_of(value, notes[title]):
+                notes[title] = value
         return tuple(notes.items())
 
     def _results(self, row: Row) -> Array:
@@ -206,7 +210,10 @@ class Teller:
         return numbers
 
     def _apply(self, number: int, row: Row) -> None:
-        known, meaning, self._used[number] = self._runs.get(number), self._meaning(row), row.place
+        known, self._used[number] = self._runs.get(number), row.place
+        if known and not np.isnan(known.results).all() and not self._replace:
+            fail_tests(row, self._plan.tests)
+        meaning = self._meaning(row)
         inputs, results = self._inputs(row, known), self._results(row)
         is_discarded = bool(known and known.state == "discarded")
         known = known._replace(state="told") if known and is_discarded else known

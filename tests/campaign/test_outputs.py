@@ -123,3 +123,20 @@ def test_a_region_that_passes_is_sought_while_all_runs_fail():
         and (batch.max(axis=1) > 0.7).all()
         and not batch.round(2).duplicated().any()
     )
+
+
+@pytest.mark.parametrize("others", [{}, {"a": None}])
+def test_a_later_failed_is_said_of_the_test(others):
+    one = line(limits={"ok": True})
+    one.tell(measured(one.ask(2), trade_off).assign(ok="pending"))
+    one.tell([{"run": 1, "ok": "passed"} | others, {"run": 2, "ok": "failed"} | others])
+    assert one.results.ok.tolist() == [True, False] and one.results.a.notna().all()
+
+
+def test_change_reads_the_words_of_a_result_as_tell_does():
+    one = line()
+    words = {"ok": ["passed", "failed", "pending"], "c": [0.5, "failed", "pending"]}
+    one.tell(measured(one.ask(3), trade_off).assign(**words))
+    one.change(limits={"ok": True, "c": (0, 1)})
+    assert one.results.ok[:2].tolist() == [True, False] and one.results.ok.isna()[2]
+    assert one.results.c.isna().tolist() == [False, True, True]
