@@ -39,6 +39,8 @@ def changed(
     if utility is None and own is not None and not is_alike and own.check() is not None:
         got = f"None, and the present one is for {list(old.objectives)}"
         raise _refusal("utility", "be given for the new objectives", got)
+    if utility is None and is_alike:
+        _check_turned(old, plan, own)
     _check_removed(log, plan)
     names = [*old.objectives, *old.former]
     former = [name for name in names if name not in plan.objectives and log.answers]
@@ -61,6 +63,19 @@ def changed(
     return plan, result.replaced(
         runs=runs, progress=log.progress._replace(starts={}), answers=answers
     )
+
+
+def _check_turned(old: Plan, plan: Plan, utility: R2Utility | None) -> None:
+    """A reference or an ideal point lies on one side of its objective's values."""
+    for kind in ("ref_point", "ideal_point"):
+        if (point := getattr(utility, kind, None)) is None:
+            continue
+        for name, entry in zip(plan.objectives, point.tolist(), strict=True):
+            aims = old.objectives[name], plan.objectives[name]
+            is_turned = aims[0] != aims[1] and any(isinstance(aim, str) for aim in aims)
+            if is_turned and not math.isnan(entry):
+                got = f"None, and the present one has {entry:g} in its {kind} for {aims[0]!r}"
+                raise _refusal("utility", f"be given for the new aim of {name!r}", got)
 
 
 def _named(log: Log, values: tuple[float, ...]) -> Named:

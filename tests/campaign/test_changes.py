@@ -245,3 +245,14 @@ def test_the_coating_resumes_exactly(tmp_path):
     other = Campaign.load(tmp_path / "c.json")
     assert_frame_equal(one.results, other.results)
     assert_frame_equal(*(c.ask(3, where={"humidity": 50}, shared=["cure"]) for c in (one, other)))
+
+
+@pytest.mark.parametrize("kind", [r2bo.HypervolumeUtility, r2bo.StandardR2Utility])
+@pytest.mark.parametrize("aim", ["min", 0.5])
+def test_turning_an_objective_round_needs_a_new_point(kind, aim):
+    one = line(utility=kind([0.0, np.nan]))
+    with pytest.raises(ValueError, match="utility must be given for the new aim of 'a'"):
+        one.change(objectives={"a": aim, "b": "min"})
+    one.change(objectives={"a": "max", "b": aim})
+    one.change(objectives={"a": aim, "b": "min"}, utility=kind([1.0, 1.0]))
+    assert one.objectives == {"a": aim, "b": "min"}
