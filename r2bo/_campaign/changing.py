@@ -127,9 +127,30 @@ def _is_about(title: str, name: str) -> bool:
     return title == as_told(name) or bool(columns_of([title], [name]))
 
 
+def _dropped(number: int, told: dict[str, float], old: Plan, plan: Plan) -> Named:
+    """Return as notes the results of a run that the new plan has no column for."""
+    notes: Named = {}
+    for name, value in told.items():
+        if math.isnan(value):
+            continue
+        if name in plan.tests and name not in old.tests and value not in (0, 1):
+            got = f"{name!r} as one, which is {value:g} in run {number}"
+            raise _refusal("limits", "give True or False only for results that pass or fail", got)
+        if name in plan.columns:
+            continue
+        title = as_told(name) if name in plan.formulas or name in plan.space.inputs else name
+        if name in old.tests:
+            notes[title] = bool(value)
+        else:
+            notes[title] = value if math.isfinite(value) else str(value)
+    return notes
+
+
 def _carried(number: int, run: Run, old: Plan, log: Log, plan: Plan, new: Log, fill: Named) -> Run:
     """What the new plan does not ask for goes to the run's notes, and may come back from there."""
-    notes = dict(run.notes)
+    told = dict(zip(old.columns, run.results, strict=False))
+    earlier = dict(run.notes) | _dropped(number, told, old, plan)
+    notes = dict(earlier)
 
     def noted(name: str, labels: Any = None) -> float:
         titles = [title for title in notes if _is_about(title, name)]
@@ -150,7 +171,7 @@ def _carried(number: int, run: Run, old: Plan, log: Log, plan: Plan, new: Log, f
         if name in had and math.isnan(value) and had[name] != 0:
             notes[as_told(name)] = had[name]
         elif math.isnan(value):  # a note that was read in vain stays
-            notes |= {title: one for title, one in run.notes if _is_about(title, name)}
+            notes |= {title: one for title, one in earlier.items() if _is_about(title, name)}
     notes |= {name: value for name, value in had.items() if name not in axes}
     if lacking := new.domain.lacking(np.array(inputs)):
         got = f"nothing for {lacking} in run {number}, or a value that it cannot take"
@@ -158,16 +179,6 @@ def _carried(number: int, run: Run, old: Plan, log: Log, plan: Plan, new: Log, f
     asked = run.asked and _values(new, _named(log, run.asked), dict(zip(axes, inputs, strict=True)))
     asked = inputs if asked and new.domain.lacking(np.array(asked)) else asked
 
-    told = dict(zip(old.columns, run.results, strict=False))
-    for name, value in told.items():
-        if name in plan.tests and name not in old.tests and value not in (0, 1) and value == value:
-            got = f"{name!r} as one, which is {value:g} in run {number}"
-            raise _refusal("limits", "give True or False only for results that pass or fail", got)
-        if name not in plan.columns and not math.isnan(value):
-            kept = (
-                bool(value) if name in old.tests else value if math.isfinite(value) else str(value)
-            )
-            notes[as_told(name) if name in plan.formulas or name in axes else name] = kept
     results = tuple(told[name] if name in told else noted(name) for name in plan.columns)
     has_failed = run.results and not run.unasked and all(map(math.isnan, run.results))
     skipped = [old.measured[place] for place in run.unasked]

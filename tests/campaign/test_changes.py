@@ -256,3 +256,10 @@ def test_turning_an_objective_round_needs_a_new_point(kind, aim):
     one.change(objectives={"a": "max", "b": aim})
     one.change(objectives={"a": aim, "b": "min"}, utility=kind([1.0, 1.0]))
     assert one.objectives == {"a": aim, "b": "min"}
+
+
+def test_a_result_that_becomes_an_input_keeps_its_values_before_fill():
+    one = line(limits={"t": (None, 90)})
+    one.tell(measured(one.ask(3), trade_off).assign(t=[20, None, 70]))
+    one.change(Space({"x": UNIT, "t": Context(Real(0, 100))}), limits={}, fill={"t": 25})
+    assert one.results.t.tolist() == [20, 25, 70] and list(one.results) == ["run", *"xtab"]
