@@ -44,6 +44,7 @@ def changed(
     _check_removed(log, plan)
     names = [*old.objectives, *old.former]
     former = [name for name in names if name not in plan.objectives and log.answers]
+    former += [name for name in old.told_names if name not in [*plan.columns, *former]]
     plan = plan._replace(retired=_retired(old, log, plan), former=former)
     result = plan.new_log(utility or own, log.strategy.seed, log.strategy.num_initial)
     runs = {
@@ -188,9 +189,7 @@ def _carried(number: int, run: Run, old: Plan, log: Log, plan: Plan, new: Log, f
         if name in skipped or (name not in old.measured and not has_failed)
     )
     withdrawn = tuple(
-        (plan.columns.index(old.columns[place]), value)
-        for place, value in run.withdrawn
-        if old.columns[place] in plan.columns
+        (plan.told_names.index(old.told_names[place]), value) for place, value in run.withdrawn
     )
     results = results if run.results else ()
     return Run(

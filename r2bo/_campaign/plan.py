@@ -34,7 +34,8 @@ class Plan(NamedTuple):
     Attributes:
         outputs: The objectives, and then the other results that have limits.
         retired: For each category, the labels that runs have had and that the space now lacks.
-        former: Objectives that were dropped, of which the answers still hold values.
+        former: Results and standard errors that were dropped, whose values are notes now, and
+            dropped objectives of which the answers still hold values.
     """
 
     space: Space | Pool
@@ -147,6 +148,11 @@ class Plan(NamedTuple):
     def columns(self) -> list[str]:
         """The names of a run's results."""
         return [*self.measured, *(f"{name}_se" for name in self.measured)]
+
+    @property
+    def told_names(self) -> list[str]:
+        """The names that the places of a run's withdrawn values stand for."""
+        return [*self.columns, *self.former]
 
     def check_columns(
         self,

@@ -200,7 +200,8 @@ class Teller:
             old = np.array((run := self._runs[number]).results)
             same = _equal(old, results)
             for place, value in run.withdrawn:  # it is an old sheet's row, which is then refused
-                same[place] |= _equal(value, results[place])
+                if place < len(same):
+                    same[place] |= _equal(value, results[place])
             if complete:
                 fits = (same | np.isnan(old + results)).all()
             else:
@@ -238,12 +239,15 @@ class Teller:
             gone = np.flatnonzero(~np.isnan(old) & ~_equal(old, results)).tolist()
             withdrawn = (*withdrawn, *((place, known.results[place]) for place in gone))
             meaning = meaning if self._replace and np.isnan(results).all() else None
-        for place, value in () if self._replace else withdrawn:
+        current = [pair for pair in withdrawn if pair[0] < len(self._plan.columns)]
+        for place, value in () if self._replace else current:
             if _equal(value, row.values.get(name := self._plan.columns[place], math.nan)) and (
                 not known or known.state != "told" or not _equal(value, known.results[place])
             ):
                 wanted = f"no value that was withdrawn from run {number}, unless replace=True"
                 raise refusal(row.place, name, wanted, f"{value:.15g}")
+        if known:
+            withdrawn += self._check_dropped(number, row, known)
         self.failed += [number] * (meaning == "failed" and not row.words and not self._replace)
         failure = known.failure if known and np.isnan(results).all() else ""
         asked = known.asked if known else None
@@ -258,6 +262,23 @@ class Teller:
         self._runs[number] = (
             run._replace(state="pending", results=(), failure="") if is_pending else run
         )
+
+    def _check_dropped(self, number: int, row: Row, known: Run) -> tuple[tuple[int, float], ...]:
+        """Guard the notes that hold dropped results. Return the values that the row withdraws."""
+        cells = {normalized(title): cell for title, cell in row.notes.items()}
+        notes, withdrawn = dict(known.notes), []
+        for place, name in enumerate(self._plan.former, len(self._plan.columns)):
+            cell, note = cells.get(normalized(name)), notes.get(name)
+            if cell is None or (note is not None and is_copy_of(cell, note)):
+                continue
+            was_withdrawn = any(k == place and is_copy_of(cell, v) for k, v in known.withdrawn)
+            if not self._replace and (note is not None or was_withdrawn):
+                kept = "nothing" if note is None else note
+                wanted = f"{kept}, what was told for run {number}, unless replace=True"
+                raise refusal(row.place, name, wanted, cell)
+            if isinstance(note, int | float):
+                withdrawn.append((place, float(note)))
+        return tuple(withdrawn)
 
     def _same(self, known: Run, inputs: Array, rounded: bool) -> Array:
         """Return which inputs are the run's: close or with fewer decimals, or if `rounded` both."""

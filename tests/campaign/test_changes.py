@@ -263,3 +263,19 @@ def test_a_result_that_becomes_an_input_keeps_its_values_before_fill():
     one.tell(measured(one.ask(3), trade_off).assign(t=[20, None, 70]))
     one.change(Space({"x": UNIT, "t": Context(Real(0, 100))}), limits={}, fill={"t": 25})
     assert one.results.t.tolist() == [20, 25, 70] and list(one.results) == ["run", *"xtab"]
+
+
+@pytest.mark.parametrize("corrected", [0.123, np.nan])
+def test_an_old_sheet_cannot_undo_a_correction_while_its_result_is_dropped(corrected, tmp_path):
+    one = advanced(line(), 1, 3, trade_off)
+    old = one.results
+    one.tell({"run": 1, "b": corrected}, replace=True)
+    one.change(objectives={"a": "max"})
+    one.save(tmp_path / "c.json")
+    one = Campaign.load(tmp_path / "c.json")
+    one.tell(old[1:])
+    for objectives in (AIMS, AIMS):  # while it is dropped, and once it is back
+        with pytest.raises(ValueError, match="row 0, column 'b' .* unless replace=True"):
+            one.tell(old)
+        one.change(objectives=objectives)
+    np.testing.assert_equal(one.results.b.to_numpy(), [corrected, *old.b[1:]])
