@@ -351,7 +351,8 @@ class Campaign(View):
 
         Raises:
             RuntimeError: After `max_failures`, or if the executor is closed.
-            ValueError: If `f` returns anything but a dict of results. That run stays pending.
+            ValueError: If `f` returns anything but a dict of results. That run stays pending. Also
+                if its first eight dicts all lack a result that no run has had.
         """
         if not callable(f):
             raise TypeError(f"f must be a callable, got {f!r}")

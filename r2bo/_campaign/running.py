@@ -39,6 +39,9 @@ class CampaignRunner(Runner[View]):
         self._first = max(_LEAST_FAILURES, min(_FIRST_FAILURES, left))
         self._is_low, self._low = is_low, 0
         self._failed: list[int] = []  # since the last evaluation that returned
+        self._returned: list[int] = []
+        is_empty = np.isnan(self.log.results(self.log.numbers("told"))).all(0)
+        self._never_given = {name for k, name in enumerate(plan.measured) if is_empty[k]}
 
     def count(self, wanted: int) -> int:
         if (count := super().count(wanted)) and not self.has_stopped:
@@ -66,7 +69,9 @@ class CampaignRunner(Runner[View]):
                 read_table([own], ()), plan.columns, {}, plan.measured, True, plan.tests
             )
             plan.check_columns(rows, others, self.log, quiet=True)
-            row = rows[0]._replace(place=number, values=rows[0].values | {RUN: number}, words={})
+            given = rows[0].values
+            values = dict.fromkeys(plan.measured, math.nan) | given | {RUN: number}
+            row = rows[0]._replace(place=number, values=values, words={})
             log = Teller(plan, self.log, False, "failed").told([row])
         except (TypeError, ValueError) as error:
             raise ValueError(
@@ -75,6 +80,24 @@ class CampaignRunner(Runner[View]):
             ) from error
         self._failed, self._has_worked = [], True
         self.keep(log)
+        self._returned.append(number)
+        self._never_given -= given.keys()
+        if self._never_given and len(self._returned) >= (self._most or self._first):
+            self._stop_for_lack()
+
+    def _stop_for_lack(self) -> None:
+        """A result that `f` never gives is a fault of `f`, and no failure of those runs."""
+        places = {self._plan.measured.index(name) for name in self._never_given}
+        runs = dict(self.log.runs)
+        for number in self._returned:
+            unasked = tuple(sorted(places.union(runs[number].unasked)))
+            runs[number] = runs[number]._replace(unasked=unasked)
+        self.keep(self.log.replaced(runs=runs))
+        raise ValueError(
+            f"f must return a dict with a number for each of {self._plan.measured}, got none for "
+            f"{sorted(self._never_given)} in {len(self._returned)} runs. Their other results are "
+            "kept. If those have really failed, return NaN for them."
+        )
 
     def raised(self, numbers: list[int], error: Exception) -> None:
         self._failed += numbers

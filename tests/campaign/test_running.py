@@ -386,3 +386,12 @@ def test_an_abandoned_run_is_not_offered_again(step, tmp_path):
         one.save(tmp_path / "c.json")
         one, offered = Campaign.load(tmp_path / "c.json"), [*offered, *batch[["x", "y"]].to_numpy()]
     assert pdist(offered, "chebyshev").min() > 0.02 and np.sum(offered[1]) > 1.8
+
+
+def test_a_function_that_never_gives_a_result_does_not_spend_the_budget():
+    one = line()
+    with pytest.raises(ValueError, match=r"got none for \['b'\] in 8 runs"):
+        one.run(lambda x: {"a": x["x"]}, 40, progress=False)
+    assert one.results.a.notna().sum() == 8
+    sometimes = one.run(lambda x: trade_off(x) if x["x"] > 0.1 else {"a": 0}, 18, progress=False)
+    assert len(sometimes) == 18
