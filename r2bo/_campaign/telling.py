@@ -251,17 +251,31 @@ class Teller:
         self.failed += [number] * (meaning == "failed" and not row.words and not self._replace)
         failure = known.failure if known and np.isnan(results).all() else ""
         asked = known.asked if known else None
-        absent = tuple(k for k, name in enumerate(self._plan.measured) if name not in row.values)
         run = Run(
             "discarded" if is_discarded and not self._replace else "told",
             *(tuple(inputs.tolist()), asked, tuple(results.tolist()), failure, withdrawn),
             self._notes(number, row, inputs),
-            known.unasked if known else absent * (meaning is None),
+            self._unasked(row, known, meaning),
         )
         is_pending = meaning == "pending"
         self._runs[number] = (
             run._replace(state="pending", results=(), failure="") if is_pending else run
         )
+
+    def _unasked(self, row: Row, known: Run | None, meaning: str | None) -> tuple[int, ...]:
+        """Return the places of the results that are no failure if the run lacks them."""
+        places = set(known.unasked if known else ())
+        is_first = not (known and known.results)
+        for place, name in enumerate(self._plan.measured):
+            word = row.words.get(name)
+            is_awaited = word == "pending" or (is_first and name not in row.values)
+            if self._empty == "pending" and math.isnan(row.values.get(name, 0.0)):
+                is_awaited = True
+            if word == "failed":
+                places.discard(place)
+            elif is_awaited and meaning is None:
+                places.add(place)
+        return tuple(sorted(places))
 
     def _check_dropped(self, number: int, row: Row, known: Run) -> tuple[tuple[int, float], ...]:
         """Guard the notes that hold dropped results. Return the values that the row withdraws."""

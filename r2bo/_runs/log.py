@@ -29,7 +29,7 @@ class Run(NamedTuple):
         failure: What its evaluation raised.
         withdrawn: The place and the value of each result that was cleared or corrected.
         notes: The title and the value of each further column.
-        unasked: The places of the results that were not asked for when it was made.
+        unasked: The places of the results that were not asked for, or are still awaited.
     """
 
     state: Literal["pending", "told", "abandoned", "discarded"]
@@ -168,8 +168,12 @@ class Log:
             errors**2,
             skipped,
         )
+        has_results = ~np.isnan(values).all(1)
         for column, formula in goals.formulas:
-            Y[:, column] = np.where(np.isnan(values).all(1), np.nan, formula(inputs))
+            computed = formula(inputs)
+            is_defined = np.isfinite(computed)  # outside the space it need not be
+            Y[:, column] = np.where(has_results & is_defined, computed, np.nan)
+            unasked[:, column] |= has_results & ~is_defined
         arrays = Y, noise, self.are_valid(told), unasked
         return Observations(
             self._points(inputs), *(torch.from_numpy(a).to(self.device) for a in arrays)

@@ -35,7 +35,7 @@ class Observations(NamedTuple):
     Attributes:
         noise: Their variances, or NaN.
         valid: Which runs would be valid now.
-        unasked: Which results were never asked for. Those are not measured, and have not failed.
+        unasked: Which results are no failure if they are missing, as one that is still awaited.
     """
 
     X: Tensor

@@ -5,6 +5,7 @@ import pandas
 import pytest
 
 from r2bo import Campaign
+from r2bo._campaign import predictor_of
 from r2bo.plots import plot_front, plot_leave_one_out
 from r2bo.spaces import Choice, Real, Space
 from tests.campaign.helpers import advanced, line, measured, trade_off
@@ -140,3 +141,29 @@ def test_change_reads_the_words_of_a_result_as_tell_does():
     one.change(limits={"ok": True, "c": (0, 1)})
     assert one.results.ok[:2].tolist() == [True, False] and one.results.ok.isna()[2]
     assert one.results.c.isna().tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize(
+    ("cell", "empty", "has_failed"),
+    [
+        ({"b": "pending"}, None, False),
+        ({"b": None}, "pending", False),
+        ({}, None, False),
+        ({"b": None}, None, True),
+        ({"b": "failed"}, "pending", True),
+    ],
+)
+def test_a_result_that_is_still_awaited_is_no_failure(cell, empty, has_failed):
+    one = advanced(line(), 1, 6, trade_off)
+    one.tell(one.ask(2).assign(a=0.5, **cell), empty=empty)
+    assert predictor_of(one).model.screened.failed.tolist() == [False] * 6 + [has_failed] * 2
+    one.tell({"run": 8, "b": "failed"})
+    assert predictor_of(one).model.screened.failed[6:].tolist() == [has_failed, True]
+
+
+@pytest.mark.parametrize("formula", ["sqrt(x - 0.5)", "(x - 0.5) / (x >= 0.5)"])
+def test_a_formula_that_is_undefined_in_ruled_out_runs_makes_no_failures(formula):
+    one = advanced(line(), 1, 12, trade_off)
+    one.change(Space({"x": Real(0.5, 1)}), {"a": "max", "p": "min"}, formulas={"p": formula})
+    assert not predictor_of(one).model.screened.failed.any() and one.outliers.empty
+    assert one.ask(6).x.min() < 0.505
