@@ -174,7 +174,9 @@ class Log:
             is_defined = np.isfinite(computed)  # outside the space it need not be
             Y[:, column] = np.where(has_results & is_defined, computed, np.nan)
             unasked[:, column] |= has_results & ~is_defined
-        arrays = Y, noise, self.are_valid(told), unasked
+        suggested = sorted(number for number, run in self.runs.items() if run.asked)
+        searched = np.isin(told, suggested[self.progress.num_sobol :])
+        arrays = Y, noise, self.are_valid(told), unasked, searched
         return Observations(
             self._points(inputs), *(torch.from_numpy(a).to(self.device) for a in arrays)
         )

@@ -1,11 +1,15 @@
 """Rules about the outputs: failed runs, and hard limits."""
 
+import math
+
 import torch
+from torch import Tensor
 
 from r2bo._spaces import distinct
 from r2bo._strategy.round import Round, Rule
 
 _TIE_TOLERANCE = 1e-6  # as a share of the range
+_ATTEMPTS = 2  # further runs, from searches, that must have come to a tie and no further
 _UNLIMITED_EVERY = 8  # rounds between attempts to pass a tied best value
 
 
@@ -19,7 +23,7 @@ class FailureConstraint(Rule):
 
 
 class UpperLimits(Rule):
-    """With no utility given, cap each objective whose best value has been reached twice.
+    """With no utility given, cap each objective whose best value the search keeps reaching.
 
     That suggests a hard limit, such as a violation of zero. A GP keeps promising a little past it,
     at any cost in the other objectives, and the search would chase that for the rest of the run.
@@ -29,11 +33,20 @@ class UpperLimits(Rule):
         Y = now.goals.objectives(now.Y)
         low, high = Y.nan_to_num(torch.inf).amin(0), Y.nan_to_num(-torch.inf).amax(0)
         at_top = (high - _TIE_TOLERANCE * (high - low) <= Y) & now.achieved[:, None]
-        at_top[:, [k for k, _ in now.goals.formulas if k < now.goals.M]] = False
-        counts = Y.new_tensor(
-            [len(distinct(now.X[rows])) for rows in at_top.T]
-        )  # repeats are no ties
-        limited = (counts >= 2) & (high > low) & Y.new_tensor(now.goals.targets).isnan()
+        limited = torch.zeros_like(high, dtype=torch.bool)
+        for k in range(now.goals.M):
+            limited[k] = bool(high[k] > low[k]) and _is_limit(now, k, at_top[:, k])
         applies = now.is_default and now.number % _UNLIMITED_EVERY and limited.any()
         if applies and not (at_top & limited).all(-1).any():
             now.goals = now.goals._replace(caps=tuple(high.where(limited, torch.inf).tolist()))
+
+
+def _is_limit(now: Round, objective: int, at_top: Tensor) -> bool:
+    """Whether the runs at an objective's best value show a limit. Repeats are no ties."""
+    goals = now.goals
+    has_top = any(k == objective and high < math.inf for k, _, high in goals.ranges)
+    if has_top or objective in dict(goals.formulas) or not math.isnan(goals.targets[objective]):
+        return False
+    tied = distinct(now.X[at_top])
+    attempts = distinct(now.X[at_top & now.model.data.searched])
+    return len(tied) >= 2 + _ATTEMPTS and len(attempts) >= _ATTEMPTS

@@ -36,6 +36,7 @@ class Observations(NamedTuple):
         noise: Their variances, or NaN.
         valid: Which runs would be valid now.
         unasked: Which results are no failure if they are missing, as one that is still awaited.
+        searched: Which runs were suggested by a search of the model.
     """
 
     X: Tensor
@@ -43,6 +44,7 @@ class Observations(NamedTuple):
     noise: Tensor
     valid: Tensor
     unasked: Tensor
+    searched: Tensor
 
     def ordered(self, signs: Tensor) -> "Observations":
         """Return the rows in an order that neither their given order nor the `signs` change."""

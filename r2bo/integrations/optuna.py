@@ -160,12 +160,12 @@ class R2Sampler(BaseSampler):
         values = np.where(is_complete[:, None], values, domain.blanked(values))
         X = (domain := domain.spanning(values)).encode(values)
         Y = _results([one for one, _ in trials if one.state.is_finished()], M)
+        strategy = self._strategy(study, Y.shape[1] - M)
         # A constraint that the study has gained is absent from all its earlier trials.
-        arrays = Y, np.nan * Y, domain.counts(values[done]), added_later(Y, np.ones(len(Y), bool))
-        data, strategy = (
-            Observations(X[done], *map(torch.from_numpy, arrays)),
-            self._strategy(study, Y.shape[1] - M),
-        )
+        unasked = added_later(Y, np.ones(len(Y), bool))
+        searched = np.arange(len(Y)) >= strategy.count_initial(domain)
+        arrays = Y, np.nan * Y, domain.counts(values[done]), unasked, searched
+        data = Observations(X[done], *map(torch.from_numpy, arrays))
         pending = X[np.array([one.state == TrialState.RUNNING for one, _ in trials], bool)]
         if self._context != (context := (study.study_name, distributions)):
             self._context, self._starts = context, {}

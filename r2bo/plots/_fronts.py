@@ -87,7 +87,8 @@ def plot_front(
         'range'
     """
     if isinstance(Y, Campaign):
-        (_, values, _, valid, _), goals = log_of(Y).data(), log_of(Y).strategy.goals
+        data, goals = log_of(Y).data(), log_of(Y).strategy.goals
+        values, valid = data.Y, data.valid
         front = torch.from_numpy(np.isin(log_of(Y).numbers("told"), Y.front.run))
         names = labels_of(Y.objectives) if names is None else names
     elif predicted or shortlist:

@@ -56,7 +56,8 @@ def utility_trace(
 
 
 def _of_campaign(campaign: Campaign, utility: R2Utility | None) -> tuple[Tensor, R2Utility]:
-    strategy, (_, Y, _, counts, _) = log_of(campaign).strategy, log_of(campaign).data()
+    strategy, data = log_of(campaign).strategy, log_of(campaign).data()
+    Y, counts = data.Y, data.valid
     values = strategy.goals.objectives(Y)
     valid = counts & values.isfinite().all(-1) & (strategy.goals.margins(Y) <= 0).all(-1)
     if not valid.any():

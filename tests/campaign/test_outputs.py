@@ -167,3 +167,26 @@ def test_a_formula_that_is_undefined_in_ruled_out_runs_makes_no_failures(formula
     one.change(Space({"x": Real(0.5, 1)}), {"a": "max", "p": "min"}, formulas={"p": formula})
     assert not predictor_of(one).model.screened.failed.any() and one.outliers.empty
     assert one.ask(6).x.min() < 0.505
+
+
+@pytest.mark.parametrize("ties", [2, 4])
+def test_a_chance_tie_does_not_freeze_an_objective(ties):
+    def f(x):
+        gaps = np.array([x[name] for name in "abcd"]) - [0.9, 0.8, 0.7, 0.3]
+        return {"gain": round(100 * np.exp(-1.5 * gaps @ gaps)), "cost": x["a"] + x["b"]}
+
+    one = Campaign(Space(dict.fromkeys("abcd", Real(0, 1))), {"gain": "max", "cost": "min"}, seed=0)
+    first = measured(one.ask(10), f)
+    one.tell(first.assign(gain=first.gain.clip(upper=first.gain.nlargest(ties).min())))
+    assert advanced(one, 5, 4, f).results.gain.max() > 90
+
+
+@pytest.mark.parametrize(("ranges", "cap"), [({}, 0.4), ({"a": (0, 1)}, None)])
+def test_a_value_that_searches_cannot_pass_is_a_cap_unless_a_range_says_otherwise(ranges, cap):
+    one = line(ranges=ranges)
+    advanced(one, 1, 4, trade_off)
+    one.tell(one.results.assign(a=one.results.a.clip(upper=0.4)), replace=True)
+    one.tell(one.ask(4).assign(a=0.4, b=1.0))
+    model, log = predictor_of(one).model, predictor_of(one).log
+    caps = log.strategy.round(model, log.spanned, *log.open_points(), 1).goals.caps
+    assert caps == ((cap, np.inf) if cap else ())
