@@ -133,3 +133,11 @@ def test_leaving_one_out_tells_a_signal_from_noise():
     noise, signal = plots.plot_leave_one_out(one)
     assert signal.get_xlabel() == "b, measured" and "R² = 1.00" in signal.get_title()
     assert float(noise.get_title().split()[2].rstrip(";")) < 0.3
+
+
+def test_the_front_says_why_it_is_empty_after_an_objective_is_added():
+    one = advanced(line(), 1, 4, trade_off)
+    one.change(objectives=one.objectives | {"h": "max"})
+    assert [text.get_text() for text in plots.plot_front(one).texts] == [
+        "No run has a value for h yet"
+    ]

@@ -68,8 +68,8 @@ def plot_front(
         targets: `J x M` points to mark.
         maximize: One bool, or one for each objective.
         names: The objectives' names.
-        ax: The matplotlib axes to draw on. By default a new figure is made. With three objectives,
-            3D axes get points.
+        ax: The matplotlib axes to draw on. By default a new figure with flat axes is made. To see
+            three objectives in 3D, pass `plt.figure().add_subplot(projection="3d")`.
         predicted: Add a campaign's predicted front. With two objectives, it has bars of two
             standard deviations.
         shortlist: Mark that many runs of a campaign's shortlist, at their predicted values.
@@ -134,9 +134,19 @@ def plot_front(
         _points(ax, drawn, labels)
         for name, table in tables.items():
             _annotate(ax, table, list(getattr(Y, "objectives", ())), _MARKERS[name]["color"])
+    if not drawn:
+        _say_why_empty(ax, values, labels)
     if not ax.get_title():
         ax.set_title(_aims(goals, labels), size="medium", color="0.3", wrap=True)
     return ax
+
+
+def _say_why_empty(ax: Any, values: Tensor, labels: list[str]) -> None:
+    is_lacking = ~values.isfinite().any(0)
+    lacking = [label for label, flag in zip(labels, is_lacking, strict=True) if flag]
+    what = ", ".join(lacking) if lacking else "every objective"
+    write = ax.text2D if ax.name == "3d" else ax.text
+    write(0.5, 0.5, f"No run has a value for {what} yet", ha="center", transform=ax.transAxes)
 
 
 def _aims(goals: Goals, labels: list[str]) -> str:
