@@ -26,6 +26,8 @@ _DTYPES = {
     str(dtype): dtype for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 }
 
+_LEAST_INDICATORS = 8  # results, before a constraint of only 0 and 1 is taken for a mistake
+
 
 class Optimizer(View):
     """Suggests points to evaluate, and learns from their results.
@@ -184,9 +186,16 @@ class Optimizer(View):
             _labels.check_rows_align({"X": X, "Y": Y})
         for text in self._log.domain.far_outside("X", _array(points), inputs):
             warnings.warn(text, stacklevel=2)
+        log = _told(self._log, _array(points), _array(values))
+        if columns := sorted(_indicators(log) - _indicators(self._log)):
+            warnings.warn(
+                f"The constraints in the columns {columns} of Y have only been 0 and 1, and 1 "
+                "counts as infeasible. If they say whether y <= 4, tell y - 4.",
+                stacklevel=2,
+            )
         dtypes = {"X": points.dtype, "Y": values.dtype}
         vars(self).update(  # in one step, so that an interrupted call changes nothing
-            _log=_told(self._log, _array(points), _array(values)),
+            _log=log,
             _dtypes={k: torch.promote_types(self._dtypes[k], dtypes[k]) for k in dtypes},
             _columns={"X": inputs, "Y": outputs},
         )
@@ -320,3 +329,12 @@ def _told(log: Log, X: np.ndarray, Y: np.ndarray) -> Log:
         results = *values, *[math.nan] * len(values)
         runs[found.get(row, last)] = Run("told", tuple(inputs), asked, results)
     return log.replaced(runs=runs)
+
+
+def _indicators(log: Log) -> set[int]:
+    """Return the constraints that look like True and False, once there are enough results."""
+    goals = log.strategy.goals
+    if not goals.limits or len(told := log.numbers("told")) < _LEAST_INDICATORS:
+        return set()
+    Y = log.results(told)
+    return {k for k, _, _ in goals.limits if set(Y[~np.isnan(Y[:, k]), k]) == {0, 1}}

@@ -279,3 +279,12 @@ def test_a_long_batch_stays_finite_with_an_exactly_linear_output():
     optimizer.tell(X, torch.cat([bowls(X, 3), X[:, :1] - 0.7], 1))
     batch = optimizer.ask(30)
     assert torch.pdist(batch).min() > 1e-3 and (batch[:, 0] < 0.75).all()
+
+
+def test_a_constraint_told_as_true_or_false_draws_one_warning():
+    optimizer, X = r2bo.Optimizer(UNIT_SQUARE, 2, num_constraints=1), rand(12, 2)
+    Y = torch.column_stack([X, torch.arange(12) % 2 == 0])
+    with pytest.warns(UserWarning, match=r"columns \[2\] of Y have only been 0 and 1") as caught:
+        for x, y in zip(X, Y, strict=True):
+            optimizer.tell(x, y)
+    assert len(caught) == 1
