@@ -43,6 +43,10 @@ class Domain(Encoding):
         """Return how many more runs can be suggested, after those with these values."""
         return math.inf
 
+    def count_untried(self, taken: Tensor) -> float:
+        """Return how many points of a small grid are not `taken`, or infinity for another space."""
+        return math.inf if self._grid is None else len(self.untried(self._grid.to(taken), taken))
+
     def is_empty(self) -> bool:
         """Whether no valid point is found. With a `Condition`, a tiny region can be missed."""
         if self.region is None or len(self.region.inside(self.drawn(0, 7, 0))):

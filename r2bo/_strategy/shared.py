@@ -19,16 +19,26 @@ def options(
 ) -> Iterator[tuple[Domain, Tensor]]:
     """Yield the domain at each value that the points have, in their order, and the points at it.
 
-    Values with fewer than q rows left in a pool are passed over.
+    Values with fewer than q rows left in a pool are passed over. So are those with fewer than q
+    untried points of a grid. If all have fewer, only the one with most is yielded.
     """
     values, used, is_found = domain.decode(points), domain.decode(taken), False
     places = [list(domain.axes).index(name) for name in names]
     keys = np.nan_to_num(values[:, places], nan=np.inf)
+    too_small = []
     for row in np.sort(np.unique(keys, axis=0, return_index=True)[1]):
-        if (own := sharing(domain, names, values[row])).count_left(used) >= q:
+        part = sharing(domain, names, values[row])
+        if part.count_left(used) < q:
+            continue
+        option = part, points[(keys == keys[row]).all(1).tolist()]
+        if (untried := part.count_untried(taken)) < q:
+            too_small.append((untried, option))
+        else:
             is_found = True
-            yield own, points[(keys == keys[row]).all(1).tolist()]
-    if not is_found:
+            yield option
+    if too_small and not is_found:
+        yield max(too_small, key=lambda pair: pair[0])[1]
+    elif not is_found:
         raise ValueError(
             f"q must be at most the rows left in the pool at one value of {list(names)}, got {q}"
         )

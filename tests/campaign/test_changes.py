@@ -279,3 +279,12 @@ def test_an_old_sheet_cannot_undo_a_correction_while_its_result_is_dropped(corre
             one.tell(old)
         one.change(objectives=objectives)
     np.testing.assert_equal(one.results.b.to_numpy(), [corrected, *old.b[1:]])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shared_batches_repeat_no_grid_point_while_a_whole_value_is_untried(seed):
+    space = Space({"T": Levels([60, 80, 100, 120]), "x": Real(0, 1, step=0.2)})
+    one = Campaign(space, AIMS, seed=seed)
+    for _ in range(4):
+        one.tell(measured(one.ask(4, shared=["T"]), f))
+    assert not one.results.duplicated(["T", "x"]).any()
