@@ -27,7 +27,8 @@ class VarianceReduction(Rule):
     """
 
     def pick(self, now: Round, turn: int, points: Tensor) -> Tensor | None:
-        is_long = len(now.X) >= _POINTS_PER_INPUT * now.domain.num_inputs
+        is_current = now.model.data.valid & now.model.in_context(now.domain, now.X)[0]
+        is_long = is_current.sum() >= _POINTS_PER_INPUT * now.domain.num_inputs
         if not (now.explores and is_long) or turn % _EXPLOIT_EVERY == 1:
             return None
         if len(feasible := _feasible(now, points)) == 0:
