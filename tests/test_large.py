@@ -141,3 +141,11 @@ def test_with_many_inputs_two_picks_in_three_change_only_a_few():
     changes = ((optimizer.ask(6)[:, None] - X).abs() > 1e-9).sum(-1).amin(1)
     assert (changes > 0).all()
     assert (changes < 15).tolist() == [True, True, False] * 2
+
+
+def test_a_few_poor_runs_at_a_rare_value_are_among_those_that_the_gp_is_built_on():
+    X = rand(3000, 3)
+    X[:, 2] = (torch.arange(3000) < 30).double()
+    Y = (6 * X[:, :2] + 3 * X[:, 2:]).sin() - 3 * X[:, 2:]
+    model = r2bo.fit_model(X, Y, [[0] * 3, [1] * 3])
+    assert (model.posterior(X[:30]).mean - Y[:30]).abs().max() < 0.02

@@ -20,6 +20,7 @@ from r2bo._transforms import radius, radius_frame
 Array = np.ndarray
 Starts = dict[str, list[float]]  # the last hyperparameters of each output and kernel
 _RESTART_EVERY = 6  # rounds between fits from the prior, which escape a poor early optimum
+_RARE = 0.05  # half the share of evenly spread points that a tenth of a range has
 _LEAST_RADIAL = 3  # inputs: fewer are soon mapped, faces included
 
 
@@ -49,8 +50,14 @@ class Features(NamedTuple):
             X, groups = torch.cat([X, radius(X, frame)[0]], -1), (*groups, -1)
         return cls(X.cpu().numpy(), groups, frame, X[:0])
 
-    def toward_front(self, Y: Array, goals: Goals) -> Self:
-        """If not all settings can be kept, fill two thirds of the places by Pareto rank."""
+    def toward_front(self, Y: Array, goals: Goals, kinds: Array | None = None) -> Self:
+        """If not all settings can be kept, fill two thirds of the places by Pareto rank.
+
+        The others go by chance, but first to settings with a value of some input that few have.
+
+        Args:
+            kinds: A number for each row. Each kind is ranked apart, and the kinds take turns.
+        """
         first, places = settings(self.X)
         if len(first) <= MOST_POINTS:
             return self
@@ -58,15 +65,28 @@ class Features(NamedTuple):
         misses = goals.margins(values).nan_to_num(0.0).relu()
         costs = torch.cat([-goals.objectives(values), misses.sum(1, True)[:, : misses.shape[1]]], 1)
         filled = np.where(costs.isnan(), np.nanmax(costs, 0), costs)
-        ranks = moocore.pareto_rank(np.tile(filled, 2) if costs.shape[1] == 1 else filled)
-        best, priority = np.full(len(first), np.inf), chance(self.X[first])
-        np.minimum.at(best, places, ranks)
-        priority[(best + priority).argsort()[: 2 * MOST_POINTS // 3]] -= 1
+        filled = np.tile(filled, 2) if costs.shape[1] == 1 else filled
+        kinds = np.zeros(len(Y)) if kinds is None else kinds
+        luck, turns = chance(self.X[first]), np.full(len(first), np.inf)
+        for kind in np.unique(kinds):
+            best = np.full(len(first), np.inf)
+            np.minimum.at(best, places[kinds == kind], moocore.pareto_rank(filled[kinds == kind]))
+            order = (best + luck).argsort()[: np.isfinite(best).sum()]
+            turns[order] = np.minimum(turns[order], np.arange(len(order)))
+        priority = luck * _commonness(self.X[first][:, np.array(self.groups) >= 0])
+        priority[(turns + luck).argsort()[: 2 * MOST_POINTS // 3]] -= 1
         return self._replace(priority=priority[places])
 
     def data(self, y: Array, noise: Array) -> Data:
         """Return one output's values, without those that are NaN."""
         return Data(self.X, y, noise, self.priority).rows(~np.isnan(y))
+
+
+def _commonness(X: Array) -> Array:
+    """Return one for each point, or far less if few others share its tenth of some column."""
+    bins = (10 * X).clip(0, 9).astype(int)
+    counts = np.column_stack([np.bincount(column)[column] for column in bins.T])
+    return np.minimum(1.0, counts.min(1) / (_RARE * len(X))) ** 3
 
 
 def fit_outputs(

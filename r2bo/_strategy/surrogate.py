@@ -21,7 +21,7 @@ from r2bo._model import (
     usable,
 )
 from r2bo._posterior import ExactGP, Known
-from r2bo._spaces import NEAR, Domain, Expression
+from r2bo._spaces import NEAR, Domain, Expression, settings
 from r2bo._threads import one_blas_thread
 
 Array = np.ndarray
@@ -125,7 +125,7 @@ class Surrogate:
         ranges = {k: (low, high) for k, low, high in goals.ranges}
         with one_blas_thread():
             found = screen(features, told, noise, goals, rules, unasked)
-            features = features.toward_front(found.Y, goals)
+            features = features.toward_front(found.Y, goals, _kinds(domain, data))
             own = found.Y[:, measured], found.noise[:, measured]
             fitted, starts = fit_outputs(features, *own, rules, starts, turn)
             tests, passed = {}, torch.ones_like(data.valid)
@@ -172,6 +172,14 @@ class Surrogate:
                 reach = max(NEAR, by_model * _CONTEXT_REACH * np.exp(min(logs, default=3.0)))
             is_in &= ((moved - X)[:, columns].abs() <= reach).all(1)
         return is_in, moved
+
+
+def _kinds(domain: Domain, data: Observations) -> Array:
+    """Number the runs by their discrete contexts, and by whether they are valid now."""
+    names = [name for name in domain.contexts if domain.axes[name].size < np.inf]
+    values = domain.filled(data.X.cpu().numpy())
+    contexts = values[:, [list(domain.axes).index(name) for name in names]]
+    return settings(np.column_stack([contexts, data.valid.cpu().numpy().astype(float)]))[1]
 
 
 def _known(domain: Domain, expression: Expression, factor: float) -> Known:

@@ -4,6 +4,7 @@ import itertools
 import pickle
 import warnings
 
+import moocore
 import numpy as np
 import pandas
 import pytest
@@ -288,3 +289,27 @@ def test_shared_batches_repeat_no_grid_point_while_a_whole_value_is_untried(seed
     for _ in range(4):
         one.tell(measured(one.ask(4, shared=["T"]), f))
     assert not one.results.duplicated(["T", "x"]).any()
+
+
+def product(table):
+    x, is_new = table[list("xyz")].to_numpy(), (table.p == "new").to_numpy()
+    gaps = x - np.where(is_new[:, None], [0.8, 0.2, 0.7], [0.3, 0.6, 0.4])
+    a = 2 * (gaps**2).sum(1) + 0.1 * np.sin(9 * x[:, 0]) + is_new
+    return table.assign(a=a, b=2 * ((gaps + 0.15) ** 2).sum(1) + is_new)
+
+
+def test_a_few_runs_of_a_new_product_do_as_well_beside_many_old_ones():
+    inputs = dict.fromkeys("xyz", UNIT) | {"p": Context(Choice(["old", "new"]))}
+    gains = []
+    for old in (0, 1500):
+        one = Campaign(Space(inputs), {"a": "min", "b": "min"}, seed=0)
+        table = pandas.DataFrame(np.random.default_rng(1).random((30 + old, 3)), columns=[*"xyz"])
+        one.tell(told := product(table.assign(p=["new"] * 30 + ["old"] * old)))
+        assert (one.predict(told[:30]).a - told.a[:30]).abs().max() < 0.02
+        new = product(one.ask(6, where={"p": "new"}))
+        before, after = (
+            moocore.hypervolume(rows[["a", "b"]], [1.5, 1.5])
+            for rows in (told[:30], pandas.concat([told[:30], new]))
+        )
+        gains.append(after - before)
+    assert gains[1] > 0.9 * gains[0]
