@@ -20,7 +20,7 @@ from r2bo._chunks import in_chunks
 from r2bo._goals import Goals
 from r2bo._posterior import ExactGP, Known, Normals, Posterior
 from r2bo._random import child_seed
-from r2bo._spaces import RESTARTS, SAME_POINT, SAME_RUN, STEPS, Domain, SparseMoves, is_near, ranked
+from r2bo._spaces import RESTARTS, SAME_POINT, SAME_RUN, STEPS, Domain, SparseMoves, ranked
 from r2bo._utilities import R2Utility
 
 Array = np.ndarray
@@ -203,9 +203,13 @@ class Criterion:
         shortlist = ranked(self.rough, raw)[: _SHORTLIST * restarts]
         found = domain.maximize(self, shortlist, taken, restarts, steps, most > 1)
         # A pending point that is infeasible in some samples can remain a maximum.
-        is_same = is_near(found, self.frame.unit(self.state.pending), SAME_POINT)
-        found = found[(is_same + 2 * is_near(found, self.avoided, SAME_RUN)).argsort(stable=True)]
-        return found[:1] if most == 1 else self._greedy(found[:restarts], most)
+        space = domain.domain if isinstance(domain, SparseMoves) else domain
+        is_same = space.is_near(found, self.frame.unit(self.state.pending), SAME_POINT)
+        is_avoided = space.is_near(found, self.avoided, SAME_RUN)
+        order = (is_same + 2 * is_avoided).argsort(stable=True)[:restarts]
+        return (
+            found[order[:1]] if most == 1 else self._greedy(found[order], is_avoided[order], most)
+        )
 
     def _sampled(self, points: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
         """Return one joint sample's objectives and feasibility, and each point's weight."""
@@ -214,12 +218,12 @@ class Criterion:
         weights = self._weighted(points.new_zeros(len(points)), points[:, None]).exp()
         return outcomes.objectives(values), outcomes.feasible(values), weights
 
-    def _greedy(self, points: Tensor, most: int) -> Tensor:
+    def _greedy(self, points: Tensor, is_avoided: Tensor, most: int) -> Tensor:
         """Take the first, and then others by their gains in one joint sample of them all."""
         (Y, feasible, cautions), envelope = self._sampled(points), self.state.envelope
         weights = None if feasible is None else feasible.double()[..., None]
         chosen, alone = [0], envelope(Y[:, :, None], weights) * cautions
-        is_open = (alone > _KEPT_GAIN**3 * alone[0]) & ~is_near(points, self.avoided, SAME_RUN)
+        is_open = (alone > _KEPT_GAIN**3 * alone[0]) & ~is_avoided
         while len(chosen) < most and alone[0] > 0:
             last = chosen[-1:]
             envelope = envelope.raised(Y[:, last], None if feasible is None else feasible[:, last])

@@ -25,6 +25,7 @@ class Axis:
         size: The number of allowed values.
         width: Zero for an input that has only ever had one value.
         box: The `2 x width` least and greatest encodings that a search may try.
+        share: The declared range, as a share of the encoding's. Tolerances follow that range.
     """
 
     low: float
@@ -32,6 +33,7 @@ class Axis:
     size: float
     width: int
     box: Array
+    share: float = 1.0
 
     def every(self) -> Array:
         raise NotImplementedError
@@ -132,6 +134,7 @@ class Number(Axis):
         result = copy.copy(self)
         if high - low > 1e-7 * abs(low):  # or else they differ only by single precision
             result._span(low, high, min(self._floor, 1e-3 * told[0]))
+            result.share = self._range / result._range if self.width else 1.0
         return result
 
     def between(self, low: float, high: float) -> Self | None:
@@ -161,7 +164,8 @@ class Number(Axis):
 
     def counts(self, values: Array) -> Array:
         """A discrete value may be missed by a small error. A continuous one must be in range."""
-        nearest, reach = self.snap(values), NEAR * self.slopes(values) * (self.size < math.inf)
+        nearest, reach = self.snap(values), NEAR * self.share * self.slopes(values)
+        reach = reach * (self.size < math.inf)
         if self.size == 1:
             reach = 0.01 * abs(self.low) * (not self.is_whole or (values % 1 > 0))
         elif self.size < math.inf:  # the next step beyond a bound is not near
@@ -222,7 +226,10 @@ class Number(Axis):
         return self.snap(self.unrounded(unit))
 
     def place(self, values: Array) -> Array:
-        return self.encode(values).sum(1)
+        """Outside the range, where earlier runs lie, differences are those of the encoding."""
+        encoded = self.encode(values)
+        inside = encoded.clip(*self.box)
+        return (inside / self.share + (encoded - inside)).sum(1)
 
     def can_hold(self, value: float) -> bool:
         return math.isfinite(value) and not (self.log and value < 0)

@@ -18,6 +18,7 @@ from r2bo._spaces.constraints import Condition, Constraint, Linear
 from r2bo._spaces.expressions import Expression
 from r2bo._spaces.inputs import Choice, Context, Input, Real, plain
 from r2bo._spaces.parser import Source
+from r2bo._spaces.points import is_near
 from r2bo._spaces.region import Region, Test, in_order
 
 Array = np.ndarray
@@ -127,6 +128,17 @@ class Encoding:
 
     def _narrow(self, axes: Mapping[str, Axis], constraints: Sequence[Constraint]) -> None:
         self._allow(self.axes | dict(axes), (*self.constraints, *constraints))
+
+    @property
+    def spans(self) -> Array:
+        """The range that each column may take, or one if it is fixed."""
+        spans = self.ends[1] - self.ends[0]
+        return np.where(spans > 0, spans, 1.0)
+
+    def is_near(self, points: Tensor, others: Tensor, within: float) -> Tensor:
+        """Return which points are that close to any of the others, as a share of each range."""
+        spans = points.new_tensor(self.spans)
+        return is_near(points / spans, others / spans, within)
 
     def columns_of(self, name: str) -> list[int]:
         return [c for c, k in enumerate(self.groups) if k == list(self.axes).index(name)]

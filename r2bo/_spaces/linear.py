@@ -32,7 +32,7 @@ class Polytope:
         scale[scale == 0] = 1.0
         self._A /= scale[:, None]
         self._ends, self._is_log = ends, np.array([axis.log for axis in self._axes])
-        self._ranges = np.array([axis.affine[1] for axis in self._axes])
+        self._ranges = np.array([axis.affine[1] * axis.share for axis in self._axes])
         self._low, self._high = np.hstack([ends, limits / scale])
 
     def _units(self, x: Array) -> Array:

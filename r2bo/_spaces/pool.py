@@ -97,7 +97,8 @@ class Rows(Domain):
             np.ones(len(self.values), bool),
             self._find(rows := self.decode(taken)),
         )
-        is_row = ((self.encode(rows) - taken.cpu()).abs() <= NEAR).all(1).numpy()
+        gaps = (self.encode(rows) - taken.cpu()).abs().numpy()
+        is_row = (gaps <= NEAR * self.spans).all(1)
         result[places[found & is_row]] = False
         return result
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from r2bo._acquisition import Criterion
 from r2bo._posterior import MOST_POINTS
-from r2bo._spaces import SAME_POINT, distinct, is_near
+from r2bo._spaces import SAME_POINT, distinct
 from r2bo._strategy.round import Round
 
 _MOST_MISSES = 128  # infeasible runs that repel the search
@@ -42,7 +42,8 @@ def criterion_of(now: Round, weight: float, seed: int) -> tuple[Criterion, Tenso
     misses = goals.margins(now.Y)[achieved].nan_to_num(0.0).relu().sum(-1)
     closest = X[achieved][misses.argsort(stable=True)[: _MOST_MISSES * bool(misses.all())]]
     is_known = any(one not in model.tests.values() for one in now.chances)
-    avoided = now.closed[~is_near(now.closed, torch.cat([now.X, now.pending]), SAME_POINT)]
+    was_run = now.domain.is_near(now.closed, torch.cat([now.X, now.pending]), SAME_POINT)
+    avoided = now.closed[~was_run]
     now.pending = torch.cat([lost[: 0 if is_known else None], closest, now.pending])
     own = model.parts, designs, len(baseline), now.Y, goals, now.utility, weight, seed
     chances = [one.log_weights for one in now.chances]

@@ -16,7 +16,7 @@ from r2bo._acquisition import check_usable
 from r2bo._goals import Goals
 from r2bo._model import Starts
 from r2bo._random import child_seed
-from r2bo._spaces import SAME_RUN, Domain, SparseMoves, is_near, with_picks
+from r2bo._spaces import SAME_RUN, Domain, SparseMoves, with_picks
 from r2bo._strategy.baseline import criterion_of
 from r2bo._strategy.exploration import NoRepeats, RepeatFarValues, VarianceReduction
 from r2bo._strategy.outputs import FailureConstraint, UpperLimits
@@ -204,7 +204,7 @@ class Strategy:
             while (index := len(now.pending) - before) < q:
                 near = with_picks(anchors, now.pending[before:])
                 spread, raw = now.domain.raw_samples(near, child_seed(seed, 2, index), now.taken)
-                spread = spread[~is_near(spread, acqf.avoided, SAME_RUN)]
+                spread = spread[~now.domain.is_near(spread, acqf.avoided, SAME_RUN)]
                 picks = (rule.pick(now, now.number + index, spread) for rule in self._rules)
                 new = ruled = next((pick for pick in picks if pick is not None), None)
                 if new is None:

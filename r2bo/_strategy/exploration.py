@@ -48,7 +48,7 @@ class NoRepeats(Rule):
     """
 
     def review(self, now: Round, best: Tensor, acqf: Criterion, points: Tensor) -> Tensor:
-        repeats = is_near(best, now.taken, SAME_POINT) & bool(now.domain.continuous)
+        repeats = now.domain.is_near(best, now.taken, SAME_POINT) & bool(now.domain.continuous)
         if len(points) == 0 or (not (is_repeat := repeats[0]) and acqf.improves(best[:1])):
             return best[~repeats] if len(points) else best
         best = best[:1]

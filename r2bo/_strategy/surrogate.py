@@ -166,10 +166,12 @@ class Surrogate:
         for name, value in domain.context.items():
             axis, columns = self.domain.axes[name], domain.columns_of(name)
             moved[:, columns] = X.new_tensor(axis.encode(np.array([value])))
-            reach = min(NEAR, 0.25 / axis.size)
+            reach = axis.share * min(NEAR, 0.25 / axis.size)
             if axis.size == np.inf:
                 logs = [gp.fit.theta[columns[0]] for gp in self.gps.values()]
-                reach = max(NEAR, by_model * _CONTEXT_REACH * np.exp(min(logs, default=3.0)))
+                reach = max(
+                    axis.share * NEAR, by_model * _CONTEXT_REACH * np.exp(min(logs, default=3.0))
+                )
             is_in &= ((moved - X)[:, columns].abs() <= reach).all(1)
         return is_in, moved
 

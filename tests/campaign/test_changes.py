@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 
 import r2bo
 from r2bo import Campaign
-from r2bo.spaces import Choice, Condition, Context, Levels, Pool, Real, Space
+from r2bo.spaces import Choice, Condition, Context, Levels, Linear, Pool, Real, Space
 from tests.campaign.helpers import advanced, coat, coating, line, measured, trade_off
 
 AIMS = {"a": "max", "b": "min"}
@@ -313,3 +313,24 @@ def test_a_few_runs_of_a_new_product_do_as_well_beside_many_old_ones():
         )
         gains.append(after - before)
     assert gains[1] > 0.9 * gains[0]
+
+
+def square(low, high, **options):
+    return Space(dict.fromkeys("xy", Real(low, high, **options)))
+
+
+def bowls(run):
+    x, y = run["x"] - 500, run["y"] - 500
+    return {"a": -(x**2) - (y - 0.2) ** 2, "b": (x - 0.3) ** 2 + y**2}
+
+
+def test_tolerances_follow_the_present_range():
+    one = advanced(Campaign(square(0, 1000), AIMS, seed=0), 1, 12, bowls)
+    one.change(Space(square(500, 502).inputs, [Linear({"x": 1, "y": -1}, 0, 0)]))
+    one.tell({"x": 500.5, "y": 500.5, "a": 1.0, "b": None})
+    one.tell({"x": 501.0, "y": 501.0, "a": None, "b": 3.0})
+    one.tell({"x": 501.0, "y": 501.3, "a": 9.0, "b": 0.0})
+    assert len(one.results) == 15 and "13 outside the space" in repr(one)
+    asked = one.ask()
+    one.tell(asked.drop(columns="run").eval("x = x + 0.1").assign(a=0, b=0))
+    assert len(one.pending) == 1
