@@ -152,7 +152,7 @@ class Campaign(View):
 
         They stay in `results`. The table is empty while there are too few results for a model.
         """
-        if not self._log.data().modelled(self._log.strategy.goals):
+        if not self._log.model_data().modelled(self._log.strategy.goals):
             return DataFrame(columns=[RUN, "result", "value"])
         return self._model().outliers()
 
@@ -198,7 +198,7 @@ class Campaign(View):
     ) -> None:
         """Replace the parts given. Run numbers, results, pending runs and answers are kept.
 
-        Every run goes on informing the model. Only those that are valid in the new space count as
+        The runs go on informing the model. Only those that are valid in the new space count as
         achieved. A result that is no longer asked for stays in `results`, as a further column.
 
         Args:
@@ -543,7 +543,7 @@ class Campaign(View):
         """Return that of one more run, if the first design is done and anything is achieved."""
         log = self._log
         is_ready = len(log.numbers("told")) >= log.strategy.count_initial(log.domain)
-        if not (is_ready and log.data().modelled(log.strategy.goals)):
+        if not (is_ready and log.model_data().modelled(log.strategy.goals)):
             return None
         return gain if math.isfinite(gain := self.expected_gain(where=where)) else None
 

@@ -1,5 +1,6 @@
 """What the model says of a campaign: predictions, its front, a shortlist and questions."""
 
+import functools
 import math
 from typing import Any
 
@@ -32,7 +33,7 @@ class Predictor:
 
     @torch.inference_mode(False)  # a search of the model may need autograd
     def __init__(self, plan: Plan, log: Log) -> None:
-        self.plan, self.log, data = plan, log, log.data()
+        self.plan, self.log, data = plan, log, log.model_data()
         if not data.modelled(log.strategy.goals):
             counts = dict(zip(plan.outputs, data.Y.isfinite().sum(0).tolist(), strict=True))
             raise ValueError(
@@ -74,6 +75,17 @@ class Predictor:
 
         An output that has no model yet is NaN.
         """
+        result, is_remote = self._moments(values, spread), self.log.are_remote(values)
+        if is_remote.any():
+            result[is_remote] = self._of_all_runs.means(values[is_remote], spread)
+        return result
+
+    @functools.cached_property
+    def _of_all_runs(self) -> "Predictor":
+        progress = self.log.progress._replace(starts={})
+        return Predictor(self.plan, self.log.replaced(keeps_remote=True, progress=progress))
+
+    def _moments(self, values: np.ndarray, spread: bool) -> np.ndarray:
         model, plan, points = self.model, self.plan, self.log.spanned.encode(values)
         result = np.full((len(values), len(plan.outputs)), np.nan)
         for rows in (slice(start, start + _CHUNK) for start in range(0, len(values), _CHUNK)):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from r2bo import _checks
 from r2bo._spaces import NEAR, Domain, restricted
-from r2bo._strategy import Observations, Progress, Request, Strategy, added_later
+from r2bo._strategy import Observations, Progress, Request, Strategy, added_later, remote_from
 from r2bo._utilities import StandardR2Utility
 from r2bo.weights import PreferenceWeights
 
@@ -60,6 +60,7 @@ def _same(first: tuple[float, ...], second: tuple[float, ...] | None) -> bool:
 
 
 Runs = dict[int, Run]
+_CACHED = ("spanned", "_remote_from")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,6 +70,7 @@ class Log:
     Attributes:
         domain: The space as it was declared.
         device: Where the model and the search run.
+        keeps_remote: Whether the model also takes the runs that are too far outside the space.
     """
 
     domain: Domain
@@ -77,17 +79,33 @@ class Log:
     progress: Progress = dataclasses.field(default_factory=lambda: Progress(0, 0, {}))
     answers: tuple[Answer, ...] = ()
     device: torch.device = torch.device("cpu")
+    keeps_remote: bool = False
 
     def replaced(self, **fields: Any) -> Self:
         return dataclasses.replace(self, **fields)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "spanned"}
+        return {name: value for name, value in vars(self).items() if name not in _CACHED}
+
+    @functools.cached_property
+    def _remote_from(self) -> float:
+        told = self.numbers("told")
+        if self.keeps_remote or not self.strategy.rules:
+            return math.inf
+        values = np.hsplit(self.results(told), 2)[0]
+        return remote_from(self.domain.outside(self.inputs(told)), values)
+
+    def are_remote(self, values: Array) -> Array:
+        """Return which of `n x K` inputs lie where the model leaves the runs out."""
+        return self.domain.outside(values) >= self._remote_from
 
     @functools.cached_property
     def spanned(self) -> Domain:
         """The domain with an encoding that spans the runs, which is the model's."""
-        return self.domain.spanning(self.inputs(self.numbers("told") + self.numbers("pending")))
+        values = self.inputs(self.numbers("told") + self.numbers("pending"))
+        if self.keeps_remote:
+            return self.domain.spanning(values, reach=math.inf)
+        return self.domain.spanning(values[~self.are_remote(values)])
 
     def with_state(self, numbers: list[int], state: Literal["pending", "abandoned"]) -> Self:
         changed = {n: self.runs[n]._replace(state=state, results=(), failure="") for n in numbers}
@@ -181,6 +199,11 @@ class Log:
             self._points(inputs), *(torch.from_numpy(a).to(self.device) for a in arrays)
         )
 
+    def model_data(self) -> Observations:
+        """As `data`, without the results of remote runs."""
+        is_remote = self.are_remote(self.inputs(self.numbers("told")))
+        return self.data().without(torch.from_numpy(is_remote).to(self.device))
+
     def open_points(self) -> tuple[Tensor, Tensor]:
         """Return the pending points that are valid, and the suggestions that will not be run.
 
@@ -225,7 +248,7 @@ class Log:
                 + ("" if left else ". The pool has run out: every row has been asked for or told.")
             )
         request = Request(q, allowed, tuple(names) if q > 1 else ())
-        known = self.spanned, self.data(), *self.open_points()
+        known = self.spanned, self.model_data(), *self.open_points()
         points, progress = self.steered.ask(*known, request, self.progress)
         return allowed.decode(points), progress
 

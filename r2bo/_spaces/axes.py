@@ -68,9 +68,17 @@ class Axis:
         """Return the axis with the same encoding, and only these of its values allowed."""
         raise NotImplementedError
 
-    def spanning(self, values: Array) -> Self:
-        """Return the axis with an encoding that also spans the values that runs had."""
+    def spanning(self, values: Array, reach: float) -> Self:
+        """Return the axis with an encoding that also spans the values that runs had.
+
+        Args:
+            reach: The most that it grows at each end, as a multiple of the range.
+        """
         return self
+
+    def outside(self, values: Array) -> Array:
+        """Return how far numbers lie outside a range, as multiples of that."""
+        return np.zeros(len(values))
 
     def matches(self, values: Array, value: Array, loosely: bool = False) -> Array:
         """Return where one is the other, perhaps written with fewer decimals.
@@ -122,7 +130,7 @@ class Number(Axis):
         self._range = end - self._start
         self.box = self.encode(np.array([self.low, self.high], dtype=float))
 
-    def spanning(self, values: Array) -> Self:
+    def spanning(self, values: Array, reach: float) -> Self:
         """The furthest twentieth at each end stays outside, so that a typing error is harmless."""
         told = np.sort(values[values > (0 if self.log else -np.inf)])
         if not len(told) or self.low <= told[0] <= told[-1] <= self.high:
@@ -131,11 +139,21 @@ class Number(Axis):
         low, high = min(self.low, told[spared]), max(self.high, told[-1 - spared])
         if low == high:
             low, high = min(low, told[0]), max(high, told[-1])
+        elif self.width:
+            with np.errstate(over="ignore"):
+                least, most = self._unscaled(np.array([-reach, 1 + reach]))
+            low, high = max(low, least), min(high, most)
         result = copy.copy(self)
         if high - low > 1e-7 * abs(low):  # or else they differ only by single precision
             result._span(low, high, min(self._floor, 1e-3 * told[0]))
             result.share = self._range / result._range if self.width else 1.0
         return result
+
+    def outside(self, values: Array) -> Array:
+        if self.low == self.high:
+            return np.zeros(len(values))
+        encoded = self.encode(values)
+        return np.abs(encoded - encoded.clip(*self.box))[:, 0] / self.share
 
     def between(self, low: float, high: float) -> Self | None:
         """Return the axis with only its values in a range allowed, or `None` if it has none."""
@@ -226,9 +244,9 @@ class Number(Axis):
         return self.snap(self.unrounded(unit))
 
     def place(self, values: Array) -> Array:
-        """Outside the range, where earlier runs lie, differences are those of the encoding."""
+        """Far from the range, where earlier runs lie, differences are those of the encoding."""
         encoded = self.encode(values)
-        inside = encoded.clip(*self.box)
+        inside = encoded.clip(self.box[0] - self.share, self.box[1] + self.share)
         return (inside / self.share + (encoded - inside)).sum(1)
 
     def can_hold(self, value: float) -> bool:

@@ -22,6 +22,7 @@ from r2bo._spaces.points import is_near
 from r2bo._spaces.region import Region, Test, in_order
 
 Array = np.ndarray
+_REACH = 4.0
 _FAR_OUTSIDE = 0.1  # as a share of the range
 
 
@@ -100,15 +101,23 @@ class Encoding:
         vars(result).update({k: v for k, v in vars(self).items() if not hasattr(type(self), k)})
         return result
 
-    def spanning(self, values: Array) -> Self:
-        """Return the same space, with an encoding that also spans the values that runs had."""
+    def spanning(self, values: Array, reach: float = _REACH) -> Self:
+        """Return the same space, with an encoding that also spans the values that runs had.
+
+        It grows by at most `reach` ranges at each end, so that a GP can still resolve the space.
+        """
         pairs = zip(self.axes.items(), values.T, strict=True)
-        axes = {name: axis.spanning(column) for (name, axis), column in pairs}
+        axes = {name: axis.spanning(column, reach) for (name, axis), column in pairs}
         if axes == self.axes:
             return self
         result = self._copy()
         result._declare(axes, self.constraints)
         return result
+
+    def outside(self, values: Array) -> Array:
+        """Return how far each run lies outside the inputs' ranges, as a multiple of those."""
+        pairs = zip(self.axes.values(), values.T, strict=True)
+        return np.max([axis.outside(column) for axis, column in pairs], 0)
 
     def narrowed(self, axes: Mapping[str, Axis], conditions: Sequence[Condition] = ()) -> Self:
         """Return a part of the space: with these axes in place of its own, and more conditions."""

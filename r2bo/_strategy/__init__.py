@@ -1,6 +1,7 @@
 """One round of the loop, for every front end: the paper's Algorithm 1, and added rules."""
 
 from r2bo._strategy.engine import RULES, Progress, Request, Schedule, Strategy
+from r2bo._strategy.remote import remote_from
 from r2bo._strategy.surrogate import Observations, Surrogate, added_later
 
 __all__ = [
@@ -12,4 +13,5 @@ __all__ = [
     "Strategy",
     "Surrogate",
     "added_later",
+    "remote_from",
 ]

@@ -124,7 +124,8 @@ class Strategy:
         """
         (q, allowed, shared), points = request, pending[:0]
         data = data.ordered(self.goals.signed(data.Y)[1])
-        count = min(q, max(0, self.count_initial(domain) - len(data.X) - len(pending)))
+        num_runs = int((~(data.unasked & data.Y.isnan()).all(1)).sum())
+        count = min(q, max(0, self.count_initial(domain) - num_runs - len(pending)))
         if count := count if data.modelled(self.goals) else q:
             taken, seed = torch.cat([data.X, pending, closed]), child_seed(self.seed, 0)
             if shared:

@@ -52,6 +52,12 @@ class Observations(NamedTuple):
         order = np.lexsort(keys.cpu().numpy().T[::-1]).tolist()
         return Observations(*(part[order] for part in self))
 
+    def without(self, rows: Tensor) -> "Observations":
+        """Return them as if nothing had been asked of some runs."""
+        return self._replace(
+            Y=self.Y.where(~rows[:, None], torch.nan), unasked=self.unasked | rows[:, None]
+        )
+
     def modelled(self, goals: Goals) -> list[int] | None:
         """Return the outputs for a GP or a formula, or `None` if there are too few results.
 

@@ -12,7 +12,7 @@ from r2bo import _checks
 from r2bo._goals import Goals
 from r2bo._random import child_seed, resolve_seed
 from r2bo._spaces import Choice, Domain, Real
-from r2bo._strategy import Observations, Progress, Request, Strategy, added_later
+from r2bo._strategy import Observations, Progress, Request, Strategy, added_later, remote_from
 from r2bo._utilities import R2Utility, check_utility
 from r2bo.integrations import _ranges
 from r2bo.integrations._branches import learn_whens
@@ -158,14 +158,18 @@ class R2Sampler(BaseSampler):
         whens = learn_whens(inputs, values[is_complete], [list(one.params) for one in complete])
         domain = Domain(inputs, whens=whens)
         values = np.where(is_complete[:, None], values, domain.blanked(values))
-        X = (domain := domain.spanning(values)).encode(values)
         Y = _results([one for one, _ in trials if one.state.is_finished()], M)
+        distances = domain.outside(values)
+        is_remote = distances >= remote_from(distances[done], Y)
+        domain = domain.spanning(values[~is_remote])
+        X = domain.encode(values)
         strategy = self._strategy(study, Y.shape[1] - M)
         # A constraint that the study has gained is absent from all its earlier trials.
         unasked = added_later(Y, np.ones(len(Y), bool))
         searched = np.arange(len(Y)) >= strategy.count_initial(domain)
         arrays = Y, np.nan * Y, domain.counts(values[done]), unasked, searched
         data = Observations(X[done], *map(torch.from_numpy, arrays))
+        data = data.without(torch.from_numpy(is_remote[done]))
         pending = X[np.array([one.state == TrialState.RUNNING for one, _ in trials], bool)]
         if self._context != (context := (study.study_name, distributions)):
             self._context, self._starts = context, {}

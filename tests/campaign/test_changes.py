@@ -334,3 +334,12 @@ def test_tolerances_follow_the_present_range():
     asked = one.ask()
     one.tell(asked.drop(columns="run").eval("x = x + 0.1").assign(a=0, b=0))
     assert len(one.pending) == 1
+
+
+def test_remote_runs_are_left_out_of_the_search_and_are_still_predicted():
+    one = advanced(Campaign(square(0, 1000), AIMS, seed=0), 1, 12, bowls)
+    one.change(square(499, 501))
+    old, new = np.split(advanced(one, 6, 2, bowls).results.index, [12])
+    errors = (one.predict(one.results).a - one.results.a).abs()
+    assert errors[new].max() < 0.01 and errors[old].max() < 0.01 * one.results.a.std()
+    assert one.outliers.empty and "failed" not in repr(one) and len(one.front) > 4

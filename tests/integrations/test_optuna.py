@@ -1,6 +1,7 @@
 import math
 import pickle
 
+import moocore
 import numpy as np
 import optuna
 import pytest
@@ -205,3 +206,17 @@ def test_a_number_whose_range_depends_on_others_is_optimized(kind):
     one = study()
     one.optimize(objective, 22)
     assert np.median([trial.user_attrs["gap"] for trial in one.trials[-8:]]) < 0.05
+
+
+def test_a_study_does_as_well_after_zooming_in_as_a_new_one():
+    def objective(trial, width):
+        x, y = (trial.suggest_float(name, -width, width) for name in "xy")
+        return x**2 + (y - 0.2) ** 2, (x - 0.3) ** 2 + y**2
+
+    zoomed, fresh = (study(directions=["minimize"] * 2) for _ in range(2))
+    zoomed.optimize(lambda trial: objective(trial, 500), 12)
+    volumes = []
+    for one in (zoomed, fresh):
+        one.optimize(lambda trial: objective(trial, 1), 20)
+        volumes.append(moocore.hypervolume([trial.values for trial in one.trials], [0.3, 0.3]))
+    assert volumes[0] > 0.95 * volumes[1]
