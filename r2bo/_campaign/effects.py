@@ -13,6 +13,7 @@ from r2bo._spaces import Domain, restricted
 
 Array = np.ndarray
 _DESIGNS = 8192  # for the indices, whose standard error is then at most about 0.02
+_LEAST_REACH = 0.5  # of an input's moves that the constraints must allow, for it to move alone
 _AVERAGED, _SAMPLES, _STEPS = 64, 128, 21  # designs, posterior samples and values of an effect
 
 
@@ -43,10 +44,43 @@ def importance(predictor: Predictor, where: Any) -> DataFrame:
         np.ptp(before, axis=0) > 1e-12 * np.abs(before).max(0), before.var(0), np.inf
     )
     for k in range(len(domain.axes)):
-        moved, is_valid = domain.with_input(designs, k, rng.permutation(designs[:, k]))
+        moved, is_valid, reach = _redrawn(domain, designs, k, rng)
         changes = predictor.means(moved[is_valid]) - before[is_valid]
-        rows.append(np.square(changes).sum(0) / max(1, 2 * len(changes)) / variance)
+        rows.append(np.square(changes).sum(0) / max(1, 2 * len(changes)) / reach / variance)
     return DataFrame(np.minimum(rows, 1.0), list(domain.axes), outputs)
+
+
+def _redrawn(
+    domain: Domain, designs: Array, k: int, rng: np.random.Generator
+) -> tuple[Array, Array, float]:
+    """Draw input k anew. Return the designs, which are valid, and how far those have moved.
+
+    That is their mean squared move as a share of all designs', since long moves more often break a
+    constraint. If that share is small, the input is tied to others, and those make up for it.
+    """
+    axis, column = list(domain.axes.values())[k], rng.permutation(designs[:, k])
+    squares = np.square(axis.encode(column) - axis.encode(designs[:, k])).sum(1)
+    moved, is_valid = domain.with_input(designs, k, column, repair=False)
+    if not squares.any():
+        return moved, is_valid, 1.0
+    reach = squares[is_valid].sum() / max(1, is_valid.sum()) / squares.mean()
+    if reach >= _LEAST_REACH:
+        return moved, is_valid, reach
+    return *domain.with_input(designs, k, column, repair=True), 1.0
+
+
+def _with_room(domain: Domain, designs: Array, k: int) -> Array:
+    """Leave room for input k under any `AtMost`, so that the same designs serve all its values."""
+    if domain.region is None or not any(k in places for _, places in domain.region.groups):
+        return designs
+    axis = list(domain.axes.values())[k]
+    values = axis.every() if axis.size < math.inf else axis.quantile(np.array([0, 1e-6, 1]))
+    if not (values := values[values != 0]).size:
+        return designs
+    least = values[np.abs(values).argmin()]
+    column = np.where(designs[:, k] == 0, least, designs[:, k])
+    moved, is_valid = domain.with_input(designs, k, column, repair=True)
+    return np.where(is_valid[:, None] & ~np.isnan(moved), moved, designs)
 
 
 @torch.no_grad()
@@ -62,7 +96,7 @@ def effect(predictor: Predictor, name: str, where: Any) -> Effect:
         predictor.plan.outputs,
     )
     axis, k = domain.axes[name], list(domain.axes).index(name)
-    designs = _designs(domain, 4 * _AVERAGED, predictor.seed)
+    designs = _with_room(domain, _designs(domain, 4 * _AVERAGED, predictor.seed), k)
     is_listed = hasattr(axis, "labels") or axis.size <= _STEPS
     values = (
         axis.every() if is_listed else np.unique(axis.quantile(np.linspace(0, 1 - 1e-12, _STEPS)))
@@ -71,7 +105,7 @@ def effect(predictor: Predictor, name: str, where: Any) -> Effect:
     posterior = Posterior.of(model.parts, model.data.X, normals)
     curves = np.full((len(outputs), 3, len(values)), math.nan)
     for place, value in enumerate(values):
-        moved, is_valid = domain.with_input(designs, k, np.full(len(designs), value))
+        moved, is_valid = domain.with_input(designs, k, np.full(len(designs), value), repair=True)
         if not len(moved := moved[is_valid & (moved[:, k] == value)]):
             continue
         means = predictor.means(moved).mean(0)

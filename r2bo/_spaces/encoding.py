@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from r2bo._spaces.axes import Axis, Category, Number, axis_of
-from r2bo._spaces.constraints import Condition, Constraint, Linear
+from r2bo._spaces.constraints import Condition, Constraint
 from r2bo._spaces.expressions import Expression
 from r2bo._spaces.inputs import Choice, Context, Input, Real, plain
 from r2bo._spaces.parser import Source
@@ -208,21 +208,21 @@ class Encoding:
                 result &= axis.counts(column) | np.isnan(column)
         return result if self.region is None else result & self.region.contains(values, True)
 
-    def with_input(self, values: Array, k: int, column: Array) -> tuple[Array, Array]:
+    def with_input(self, values: Array, k: int, column: Array, repair: bool) -> tuple[Array, Array]:
         """Give input k new values. Return the blanked values, and which of them are valid.
 
-        None of the values given may be NaN. If an equality ties the input to others, as in a
-        mixture, those make up for it by the least change.
+        Args:
+            values: None may be NaN.
+            repair: Let other inputs make up for it by the least change, as in a mixture.
         """
         result = values.copy()
-        result[:, k], name = column, list(self.axes)[k]
+        result[:, k] = column
         if self.region is None:
             return result, np.ones(len(result), bool)
-        linear = (one for one in self.constraints if isinstance(one, Linear))
-        if any(one.lower == one.upper and name in one.coefficients for one in linear):
-            result = self.region.repair(result, held=np.arange(len(self.axes)) == k)
-        result = self.blanked(result)
-        return result, self.region.contains(result)
+        blanked = self.blanked(result)
+        if repair and (rows := ~self.region.contains(blanked)).any():
+            blanked[rows] = self.region.repair(result[rows], held=np.arange(len(self.axes)) == k)
+        return blanked, self.region.contains(blanked)
 
     def nearest(self, points: Tensor) -> Tensor:
         """Return valid points near these, leaving out those for which none is found."""

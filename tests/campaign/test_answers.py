@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 import r2bo
 from r2bo import Campaign
 from r2bo.plots import plot_effects
-from r2bo.spaces import Choice, Linear, Pool, Real, Space
+from r2bo.spaces import AtMost, Choice, Condition, Linear, Pool, Real, Space
 from tests.campaign.helpers import advanced, coat, coating, line, measured, trade_off
 
 UNIT = Real(0, 1)
@@ -65,7 +65,7 @@ def test_importance_under_linear_constraints():
         .importance()
         .a
     )
-    assert slack.p > 0.7 and slack[1:].max() < 0.01
+    assert slack.p > 0.9 and slack[1:].max() < 0.01
 
 
 def test_effects_are_the_averages_with_a_band_that_holds_them():
@@ -148,3 +148,24 @@ def test_printing_a_campaign_fits_no_model_and_shows_no_stale_gain(monkeypatch):
     advanced(one, 1, 1, trade_off)
     monkeypatch.delattr("r2bo._strategy.Surrogate.fit")
     assert "7 results" in repr(one) and "Expected gain" not in repr(one) + one._repr_html_()
+
+
+SHARES = dict.fromkeys("pqrs", 1)
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        [Linear(SHARES, 0.99, 1.01)],
+        [Linear(SHARES, 0.99, 1.01), AtMost(2, [*SHARES])],
+        [Condition("0.99 <= p + q + r + s <= 1.01")],
+        [AtMost(2, [*SHARES])],
+    ],
+)
+def test_mixtures_with_a_tolerance_or_few_ingredients_have_right_shares_and_straight_lines(rules):
+    one = designed(Space(dict.fromkeys("pqrst", UNIT), rules), lambda x: {"a": x["p"]}, 30)
+    assert one.importance().a[["p", "t"]].tolist() == pytest.approx([1, 0], abs=0.08)
+    first, second = (ax.lines[0].get_data() for ax in plot_effects(one, inputs=["p", "q"])[0])
+    assert first[1] == pytest.approx(first[0], abs=0.01)
+    assert np.abs(np.diff(second[1], 2)).max() < 0.01
+    plt.close("all")
