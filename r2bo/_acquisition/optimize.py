@@ -1,5 +1,6 @@
 """`optimize_acqf`: BoTorch's interface, with r2bo's search behind it."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -35,6 +36,7 @@ _OPTIONS = {
     "sample_around_best",
     "nonnegative",
 }
+_LEAST_RAW = 256  # they cost little beside the climb, and fewer often miss the best peak
 _MOST_JOINT = 16  # points of a batch that climb together at the end
 
 
@@ -139,7 +141,7 @@ def optimize_acqf(
     q = _checks.integer("q", q, high=_checks.MAX_BATCH)
     effort = _Effort(
         restarts=_checks.integer("num_restarts", num_restarts),
-        raw_samples=_checks.integer("raw_samples", raw_samples),
+        raw_samples=max(_checks.integer("raw_samples", raw_samples), _LEAST_RAW),
         steps=_checks.integer("maxiter", options.get("maxiter", 200)),
         seed=resolve_seed(options.get("seed")),
     )
@@ -158,8 +160,8 @@ def optimize_acqf(
         if frame.free:
             criterion = Criterion.read(acq_function, frame)
             points = _batch(criterion, domain, q, effort)
-            if not sequential and 1 < q <= _MOST_JOINT and domain.region is None:
-                points = climb(criterion, points[None], 1.0, effort.steps)[0][0]
+            if not sequential and 1 < q <= _MOST_JOINT:
+                points = _climbed_together(criterion, domain, points, effort.steps)
         X = frame.points(points).to(bounds).clamp(*frame.box.to(bounds))
         return X, _in_turn(acq_function, X) if sequential and q > 1 else acq_function(X).view(())
 
@@ -226,6 +228,13 @@ def _batch(criterion: Criterion, domain: Domain, q: int, effort: _Effort) -> Ten
             points = torch.cat([points, new])
             done(len(new))
     return points
+
+
+def _climbed_together(criterion: Criterion, domain: Domain, points: Tensor, steps: int) -> Tensor:
+    project = None
+    if domain.region is not None:
+        project = functools.partial(domain.project, free=domain.continuous)
+    return climb(criterion, points[None], 1.0, steps, project=project)[0][0]
 
 
 def _in_turn(acqf: Any, X: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from r2bo._compiled.runtime import Array1, Array2, Array3, Indices1, compiled, r
 Array = np.ndarray
 _MEMORY = 8
 _FIRST_STEP, _LONGEST_STEP = 0.05, 0.5  # in the input that moves most
+_BEND = 0.05  # a projection that changes a step by this share has met a new constraint
 _TOLERANCE = 1e-3  # a start ends once its recent steps have raised the log by less
 
 
@@ -25,6 +26,8 @@ class Climbs(NamedTuple):
         steps: Its last steps, the newest first, with the `falls` of the slopes over them.
         pace: A running mean of the rises of its recent steps.
         reach: The length of a step along the gradient, while no curvature is known.
+        bent: One if a constraint has turned the trial aside, and otherwise zero.
+        aim: The trial before it was clipped to the cube, which is what a projection needs.
     """
 
     free: Array2
@@ -36,13 +39,31 @@ class Climbs(NamedTuple):
     falls: Array3
     pace: Array1
     reach: Array1
+    bent: Array1
+    aim: Array2
 
     @classmethod
     def of(cls, X: Array, free: Array) -> "Climbs":
-        (b, D), mask = X.shape, np.broadcast_to(free, X.shape).astype(float, order="C")
-        history, own = np.zeros((2, b, _MEMORY, D)), np.array(X, float, order="C")
-        first = np.full(b, -np.inf), np.zeros((b, D)), own.copy(), history[0], history[1]
-        return cls(mask, own, *first, np.ones(b), np.full(b, _FIRST_STEP))
+        (b, D), starts = X.shape, np.array(X, float, order="C")
+        return cls(
+            free=np.broadcast_to(free, X.shape).astype(float, order="C"),
+            best=starts,
+            value=np.full(b, -np.inf),
+            slopes=np.zeros((b, D)),
+            trial=starts.copy(),
+            steps=np.zeros((b, _MEMORY, D)),
+            falls=np.zeros((b, _MEMORY, D)),
+            pace=np.ones(b),
+            reach=np.full(b, _FIRST_STEP),
+            bent=np.zeros(b),
+            aim=starts.copy(),
+        )
+
+    def redirect(self, live: Array, trials: Array) -> None:
+        """Replace the `live` starts' trials by their projections into some constraints."""
+        planned = np.abs(self.trial[live] - self.best[live]).max(1)
+        self.bent[live] = np.abs(trials - self.trial[live]).max(1) > _BEND * planned + 1e-9
+        self.trial[live] = trials
 
 
 @reordering
@@ -91,7 +112,9 @@ def advance(
         for d in range(D):
             step[d] = trial[d] - x[d]
         promised = _dot(step, gradient, climbs.free[row])
-        if is_finite and promised - _dot(step, slopes[i], climbs.free[row]) > 1e-8 * promised > 0:
+        if climbs.bent[row]:  # the curvature along that constraint is another
+            steps[:], climbs.reach[row] = 0.0, max(np.abs(step).max(), 0.3 * climbs.reach[row])
+        elif is_finite and promised - _dot(step, slopes[i], climbs.free[row]) > 1e-8 * promised > 0:
             for k in range(_MEMORY - 1, -1, -1):
                 for d in range(D):
                     steps[k, d] = steps[k - 1, d] if k else step[d]
@@ -104,7 +127,8 @@ def advance(
             for d in range(D):
                 x[d], gradient[d] = trial[d], slopes[i, d]
         # A step that a bound has cut short may lead downhill at any length, unlike the gradient.
-        is_misled = is_finite and not has_risen and promised <= 0 and steps.any()
+        is_misled = is_finite and not has_risen and promised <= 0
+        is_misled &= steps.any() or climbs.bent[row] > 0
         if is_misled:
             steps[:], climbs.reach[row] = 0.0, np.abs(step).max()
         if has_risen or is_misled:
@@ -119,7 +143,8 @@ def advance(
             length = 0.5 * promised / (promised - rise) if is_finite and promised > 0 else 0.0
             length, climbs.pace[row] = min(max(length, 0.1), 0.5), 0.7 * climbs.pace[row]
         for d in range(D):
-            trial[d] = min(max(x[d] + length * step[d], 0.0), 1.0)
+            climbs.aim[row, d] = x[d] + length * step[d]
+            trial[d] = min(max(climbs.aim[row, d], 0.0), 1.0)
             going[i] |= abs(trial[d] - x[d]) > 1e-6
     for i, row in enumerate(live):
         hope = climbs.value[row] + 5 * climbs.pace[row] + behind

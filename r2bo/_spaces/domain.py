@@ -225,15 +225,14 @@ class Domain(Encoding):
         """
         if not free:
             return points
-        mask, region = np.isin(np.arange(self.width), free) & moves, self.region
+        mask = np.isin(np.arange(self.width), free) & moves
         if self.whens:
             mask = mask & ~np.isnan(self.decode(points))[:, self.groups]
-        part = search.Part(acqf, *self.ends)
-        if region is None or not {self.groups[column] for column in free} & {*region.places}:
-            found, values = search.climb(part, part.unit(points)[:, None], mask, steps, several)
-            return search.in_order(part.points(found[:, 0]), values)
-        project = functools.partial(self.project, free=free)
-        scales = mask * np.ptp(self.ends, axis=0)
-        found, values = search.climb_inside(acqf, points, scales, steps, project, several)
-        is_relaxed = not set(free) <= set(self.continuous)
-        return search.in_order(found if is_relaxed else self.checked(found, points), values)
+        part, project = search.Part(acqf, *self.ends), None
+        if self.region is not None and {self.groups[c] for c in free} & {*self.region.places}:
+            project = part.projection(functools.partial(self.project, free=free))
+        unit, values = search.climb(part, part.unit(points)[:, None], mask, steps, several, project)
+        found = part.points(unit[:, 0])
+        if project is not None and set(free) <= set(self.continuous):
+            found = self.checked(found, points)
+        return search.in_order(found, values)

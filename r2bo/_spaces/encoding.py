@@ -4,6 +4,7 @@ The cube spans all that the model must know. The valid points, which may be sugg
 a part of it: after a change of the space, or for one call with `where`.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -253,10 +254,46 @@ class Encoding:
         """
         if self.region is None:
             return unit.clip(*self.ends), np.ones(len(unit), dtype=bool)
-        held = set(free) <= set(self.continuous)
-        values = self.region.repair(
-            self.filled(unit.clip(-1, 2), False), False, held & self.region.is_discrete
-        )
+        if self._encoded_rows is None:
+            return self._repaired(unit, free)
+        from r2bo._spaces.compiled_projection import project
+
+        points = np.array(unit, order="C")
+        is_valid = project(points, np.ascontiguousarray(self.ends), *self._encoded_rows)
+        if not is_valid.all():  # nearly parallel constraints take it too many sweeps
+            points[~is_valid], is_valid[~is_valid] = self._repaired(unit[~is_valid], free)
+        return points, is_valid
+
+    @functools.cached_property
+    def _encoded_rows(self) -> tuple[Array, Array] | None:
+        """As `Polytope.rows` for the columns, if the constraints are all linear in those."""
+        region, (columns, places) = self.region, self._linear
+        if region is None or region.polytope is None:
+            return None
+        if region.groups or region.conditions or self.whens:
+            return None
+        A, limits = region.polytope.rows
+        coefficients = np.zeros((len(A), self.width))
+        for k, factors in zip(region.polytope.places, A.T, strict=True):
+            axis = self._parts[k][0]
+            if k in places:
+                start, size = axis.affine
+                coefficients[:, columns[places.index(k)]] = factors * size
+            elif axis.size == 1:
+                start = axis.low
+            else:
+                return None
+            limits = limits - factors * start
+        return coefficients, np.ascontiguousarray(limits)
+
+    def _repaired(self, unit: Array, free: Sequence[int]) -> tuple[Array, Array]:
+        assert self.region is not None
+        values = self.blanked(self.filled(unit.clip(*self.ends), rounded=False))
+        is_valid = self.region.surely_contains(values)
+        if not is_valid.all():
+            held = (set(free) <= set(self.continuous)) & self.region.is_discrete
+            outside = self.filled(unit[~is_valid].clip(-1, 2), rounded=False)
+            values[~is_valid] = self.region.repair(outside, rounded=False, held=held)
         return self.encode(values).numpy(), self.contains(values)
 
     def far_outside(self, argument: str, values: Array, names: Any = None) -> Iterator[str]:

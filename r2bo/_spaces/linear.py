@@ -35,6 +35,12 @@ class Polytope:
         self._ranges = np.array([axis.affine[1] * axis.share for axis in self._axes])
         self._low, self._high = np.hstack([ends, limits / scale])
 
+    @property
+    def rows(self) -> tuple[Array, Array]:
+        """The `C x K` coefficients of the inputs at `places`, and the sums' `2 x C` limits."""
+        K = len(self.places)
+        return self._A, np.array([self._low[K:], self._high[K:]])
+
     def _units(self, x: Array) -> Array:
         """Return how fast the inputs, and then the sums, change with the encoding at `n x K` x."""
         slopes = self._ranges * np.where(self._is_log, x.clip(*self._ends), 1.0)

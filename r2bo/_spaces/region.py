@@ -90,6 +90,13 @@ class Region:
             result if self.polytope is None else result & self.polytope.contains(numbers, loosely)
         )
 
+    def surely_contains(self, values: Array) -> Array:
+        """As `contains`, without the tolerance of a condition's comparisons."""
+        result = self.contains(values)
+        for condition in self.conditions:
+            result &= ~(condition.margins(values) > 0)
+        return result
+
     def _holds(self, values: Array) -> Array:
         return np.all([np.ones(len(values), bool), *(one(values) for one in self.conditions)], 0)
 

@@ -9,7 +9,10 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 Array = np.ndarray
+# Maps `n x D` points to valid ones near them, and says for which of them that succeeded.
+Projection = Callable[[Array], tuple[Array, Array]]
 RESTARTS, STEPS = 12, 60
+_PROBE = 1e-5  # the step that shows which part of a slope the constraints allow
 _APART = 0.08  # the least distance between two starts, over the root of D
 
 
@@ -42,6 +45,16 @@ class Part(NamedTuple):
         values, slopes = self.acqf.slopes(self.low + (spans := self.high - self.low) * unit)
         return values, slopes * spans
 
+    def projection(self, project: Projection) -> Projection:
+        """Return a projection of the box's points as one of the cube's."""
+        spans = self.high - self.low
+
+        def projected(unit: Array) -> tuple[Array, Array]:
+            points, is_valid = project(self.low + spans * unit)
+            return ((points - self.low) / np.where(spans > 0, spans, 1.0)).clip(0, 1), is_valid
+
+        return projected
+
 
 def ranked(acqf: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     """Return `n x D` points in order, the best first."""
@@ -65,68 +78,55 @@ def starts(ranked: Tensor, count: int, spans: Array) -> Tensor:
 
 
 def climb(
-    acqf: Acquisition, X: Tensor, free: Array | float, steps: int, several: bool = False
+    acqf: Acquisition,
+    X: Tensor,
+    free: Array | float,
+    steps: int,
+    several: bool = False,
+    project: Projection | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Run L-BFGS from `b x q x D` batches, and return where they end and their values.
 
     Args:
         free: One for each input that may change, and zero for the others.
         several: Whether more than the best one are wanted. If not, those far behind it end early.
+        project: Keeps the points within constraints, which the starts must meet.
     """
     from r2bo._spaces.compiled_climb import Climbs, advance
 
-    climbs, live = Climbs.of(X.flatten(1).cpu().numpy(), np.asarray(free)), np.arange(len(X))
+    climbs = Climbs.of(X.flatten(1).cpu().numpy(), np.asarray(free))
+    live = np.arange(len(X), dtype=np.intp)
     for _ in range(steps + 1):
-        values, slopes = acqf.slopes(climbs.trial[live].reshape(-1, *X.shape[1:]))
+        shape = len(live), *X.shape[1:]
+        if project is None:
+            values, slopes = acqf.slopes(climbs.trial[live].reshape(shape))
+        else:
+            aims, may_move = climbs.aim[live].reshape(shape), climbs.free[live].reshape(shape)
+            trials, values, slopes = _within(acqf, aims, may_move, project)
+            climbs.redirect(live, trials.reshape(len(live), -1))
         slopes = np.ascontiguousarray(slopes.reshape(len(live), -1))
         if not len(live := advance(climbs, live, values, slopes, 1.0 if several else 0.02)):
             break
     return X.new_tensor(climbs.best).view(X.shape), X.new_tensor(climbs.value)
 
 
-def climb_inside(
-    acqf: Acquisition,
-    X: Tensor,
-    scales: Array,
-    steps: int,
-    project: Callable[[Array], tuple[Array, Array]],
-    several: bool,
-) -> tuple[Tensor, Tensor]:
-    """As `climb` for `b x D` points, by projected gradients with Barzilai and Borwein's steps.
+def _within(
+    acqf: Acquisition, trials: Array, free: Array, project: Projection
+) -> tuple[Array, Array, Array]:
+    """Return `b x q x D` trials moved into the constraints, their values and their slopes.
 
-    Args:
-        scales: The range of each input that may change, and zero for the others.
-        project: Returns points moved into the constraints, and for which of them that succeeded.
+    A slope loses the part that leads out of the constraints, so that L-BFGS runs along them.
     """
-
-    def evaluate(points: Array) -> tuple[Array, Array]:
-        values, slopes = acqf.slopes(points[:, None])
-        return values, slopes[:, 0]
-
-    values, slopes = evaluate(x := X.cpu().numpy().copy())
-    rates, live = np.full(len(x), np.inf), np.arange(len(x))
-    paces = np.ones(len(x))
-    scales, unit = np.broadcast_to(scales, x.shape), scales.max() or 1.0
-    for _ in range(-(-steps // 2)):
-        longest = (
-            0.5 * unit / np.abs(uphill := slopes[live] * (scales[live] > 0)).max(1).clip(1e-100)
-        )
-        rates[live] = np.minimum(rates[live], longest)
-        tried, inside = project(x[live] + rates[live, None] * uphill)
-        new, gradient = evaluate(tried)
-        step, better = tried - x[live], inside & (new > values[live])
-        curvature = (step * (slopes[live] - gradient)).sum(1).clip(1e-100)
-        secant = np.square(step).sum(1) / curvature
-        rates[live] = np.where(better, secant, np.minimum(secant, rates[live] / 3))
-        rows, rises = live[better], np.where(better, new - values[live], 0.0)
-        paces[live] = np.where(better, 0.3, 0.6) * paces[live] + np.minimum(rises, 1.0)
-        x[rows], values[rows], slopes[rows] = tried[better], new[better], gradient[better]
-        # As in `climb`, a start ends when it stalls, or cannot catch up with the best.
-        hopes = values[live] + 5 * paces[live] + (1.0 if several else 0.02)
-        is_going = (paces[live] > 3e-3) & (hopes > values.max())
-        if not len(live := live[is_going & (np.abs(step).max(1) > 1e-4 * unit)]):
-            break
-    return X.new_tensor(x), X.new_tensor(values)
+    points, is_valid = project(trials.reshape(-1, trials.shape[-1]))
+    values, slopes = acqf.slopes(points.reshape(trials.shape))
+    values = np.where(is_valid.reshape(len(trials), -1).all(1), values, -np.inf)
+    slopes = np.nan_to_num(slopes * free).reshape(points.shape)
+    lengths = _PROBE / np.abs(slopes).max(1, keepdims=True).clip(1e-100)
+    probes = points + lengths * slopes
+    moved, is_valid = project(probes)
+    is_blocked = is_valid & (np.abs(moved - probes.clip(0, 1)).max(1) > 1e-6 * _PROBE)
+    slopes = np.where(is_blocked[:, None], (moved - points) / lengths, slopes)
+    return points.reshape(trials.shape), values, slopes.reshape(trials.shape)
 
 
 def with_picks(front: Tensor, picks: Tensor) -> Tensor:

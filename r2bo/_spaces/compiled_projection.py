@@ -1,0 +1,85 @@
+"""The nearest point within bounds and linear constraints, by coordinate ascent on the dual."""
+
+import numpy as np
+
+from r2bo._compiled.runtime import Array2, compiled, inline
+
+Array = np.ndarray
+_SWEEPS, _STEPS = 200, 60
+_TOLERANCE = 1e-14  # as a share of how far a constraint's sum moves with the inputs
+
+
+@inline
+def _sum_at(shift: float, x: Array, pull: Array, a: Array, ends: Array) -> tuple[float, float]:
+    """Return a constraint's sum at `x + shift * pull` clipped to the bounds, and its slope."""
+    total, slope = 0.0, 0.0
+    for k in range(len(x)):
+        value = x[k] + shift * pull[k]
+        total += a[k] * min(max(value, ends[0, k]), ends[1, k])
+        if ends[0, k] < value < ends[1, k]:
+            slope += a[k] * pull[k]
+    return total, slope
+
+
+@inline
+def _shift_to(goal: float, x: Array, pull: Array, a: Array, ends: Array, slack: float) -> float:
+    """Return the shift that takes the sum to a goal, by Newton's steps inside a bracket."""
+    low, high = 0.0, 0.0  # beyond those shifts, every input is at a bound
+    for k in range(len(x)):
+        if pull[k] != 0:
+            first, last = (ends[0, k] - x[k]) / pull[k], (ends[1, k] - x[k]) / pull[k]
+            low, high = min(low, first, last), max(high, first, last)
+    shift = 0.0
+    for _ in range(_STEPS):
+        total, slope = _sum_at(shift, x, pull, a, ends)
+        if abs(total - goal) <= slack:
+            break
+        if total < goal:
+            low = shift
+        else:
+            high = shift
+        shift += (goal - total) / slope if slope > 0 else np.inf
+        if not low < shift < high:
+            shift = 0.5 * (low + high)
+    return shift
+
+
+@compiled()
+def project(X: Array2, ends: Array2, A: Array2, limits: Array2) -> Array:
+    """Move `n x K` points in place, and return for which of them that has converged.
+
+    Args:
+        ends: The `2 x K` bounds. Distances are measured in shares of their ranges.
+        limits: The `2 x C` least and greatest sums of the `C x K` constraints `A`.
+    """
+    (n, K), C = X.shape, len(A)
+    is_done, pull = np.zeros(n, np.bool_), np.empty(K)
+    for row in range(n):
+        x, multipliers = X[row], np.zeros(C)
+        for _ in range(_SWEEPS):
+            is_done[row] = True
+            for c in range(C):
+                slack = 0.0
+                for k in range(K):
+                    span = ends[1, k] - ends[0, k]
+                    pull[k] = A[c, k] * span * span
+                    slack += _TOLERANCE * abs(A[c, k]) * (span + abs(ends[0, k]))
+                before = _sum_at(0.0, x, pull, A[c], ends)[0]
+                shift = -multipliers[c]  # which lets the constraint go
+                released = _sum_at(shift, x, pull, A[c], ends)[0]
+                goal = min(max(released, limits[0, c]), limits[1, c])
+                if goal != released:
+                    shift = _shift_to(goal, x, pull, A[c], ends, slack)
+                multipliers[c] += shift
+                for k in range(K):
+                    x[k] += shift * pull[k]
+                is_done[row] &= abs(before - goal) <= 4 * slack
+            if is_done[row]:
+                break
+        for k in range(K):
+            margin = 1e-12 * (ends[1, k] - ends[0, k])  # so that no sheet asks for 1e-15
+            if x[k] < ends[0, k] + margin:
+                x[k] = ends[0, k]
+            elif x[k] > ends[1, k] - margin:
+                x[k] = ends[1, k]
+    return is_done
