@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array1, Array2, Array3, Indices1, compiled, reordering
+from r2bo._compiled.runtime import Array1, Array2, Array3, Indices1, compiled, inline, reordering
 
 Array = np.ndarray
 _MEMORY = 8
 _FIRST_STEP, _LONGEST_STEP = 0.05, 0.5  # in the input that moves most
 _BEND = 0.05  # a projection that changes a step by this share has met a new constraint
-_TOLERANCE = 1e-3  # a start ends once its recent steps have raised the log by less
 
 
 class Climbs(NamedTuple):
@@ -66,6 +65,11 @@ class Climbs(NamedTuple):
         self.trial[live] = trials
 
 
+@inline
+def _is_held(value: float, slope: float) -> bool:
+    return (value <= 0 and slope < 0) or (value >= 1 and slope > 0)
+
+
 @reordering
 def _dot(a: Array, b: Array, mask: Array) -> float:
     total = 0.0
@@ -97,11 +101,12 @@ def _direction(steps: Array, falls: Array, mask: Array, out: Array, shares: Arra
 
 @compiled()
 def advance(
-    climbs: Climbs, live: Indices1, values: Array1, slopes: Array2, behind: float
+    climbs: Climbs, live: Indices1, values: Array1, slopes: Array2, behind: float, tolerance: float
 ) -> Indices1:
     """Take the values and slopes at the `live` starts' trials. Return the starts that go on.
 
-    A start also ends if, at its pace, it would stay `behind` the best one for many steps.
+    A start ends once its recent steps have raised the value by less than the `tolerance`. It also
+    ends if, at its pace, it would stay `behind` the best one for many steps.
     """
     D, going = climbs.best.shape[1], np.zeros(len(live), np.bool_)
     step, mask, shares = np.empty(D), np.empty(D), np.empty((2, _MEMORY))
@@ -127,14 +132,12 @@ def advance(
             for d in range(D):
                 x[d], gradient[d] = trial[d], slopes[i, d]
         # A step that a bound has cut short may lead downhill at any length, unlike the gradient.
-        is_misled = is_finite and not has_risen and promised <= 0
-        is_misled &= steps.any() or climbs.bent[row] > 0
+        is_misled = is_finite and not has_risen and promised <= 0 and steps.any()
         if is_misled:
             steps[:], climbs.reach[row] = 0.0, np.abs(step).max()
         if has_risen or is_misled:
             for d in range(D):
-                is_held = (x[d] <= 0 and gradient[d] < 0) or (x[d] >= 1 and gradient[d] > 0)
-                mask[d] = 0.0 if is_held else climbs.free[row, d]
+                mask[d] = 0.0 if _is_held(x[d], gradient[d]) else climbs.free[row, d]
                 step[d] = gradient[d] * mask[d]
             is_scaled = _direction(steps, falls, mask, step, shares)
             longest = max(np.abs(step).max(), 1e-300)
@@ -146,7 +149,9 @@ def advance(
             climbs.aim[row, d] = x[d] + length * step[d]
             trial[d] = min(max(climbs.aim[row, d], 0.0), 1.0)
             going[i] |= abs(trial[d] - x[d]) > 1e-6
+            if step[d] == 0 and climbs.free[row, d] and _is_held(x[d], gradient[d]):
+                climbs.aim[row, d] += np.sign(gradient[d])  # so that a projection leaves it there
     for i, row in enumerate(live):
         hope = climbs.value[row] + 5 * climbs.pace[row] + behind
-        going[i] &= climbs.pace[row] > _TOLERANCE and hope > climbs.value.max()
+        going[i] &= climbs.pace[row] > tolerance and hope > climbs.value.max()
     return live[going]

@@ -1,6 +1,6 @@
 """Climbing an acquisition function from several starts at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,15 +12,22 @@ Array = np.ndarray
 # Maps `n x D` points to valid ones near them, and says for which of them that succeeded.
 Projection = Callable[[Array], tuple[Array, Array]]
 RESTARTS, STEPS = 12, 60
+TOLERANCE = 1e-3
 _PROBE = 1e-5  # the step that shows which part of a slope the constraints allow
 _APART = 0.08  # the least distance between two starts, over the root of D
 
 
-class Acquisition(Protocol):
+class Sloped(Protocol):
+    """Gives the values and the gradients at `b x q x D` batches in the unit cube."""
+
+    def slopes(self, unit: Array, /) -> tuple[Array, Array]: ...
+
+
+class Acquisition(Sloped, Protocol):
     """The log of an acquisition function, of `b x q x D` batches in the unit cube."""
 
     def __call__(self, unit: Tensor, /) -> Tensor: ...
-    def slopes(self, unit: Array, /) -> tuple[Array, Array]: ...
+    def smoothed(self, unit: Tensor, /) -> Sequence["Acquisition"]: ...
 
 
 class Part(NamedTuple):
@@ -37,9 +44,6 @@ class Part(NamedTuple):
     def unit(self, points: Tensor) -> Tensor:
         spans = np.where(self.high > self.low, self.high - self.low, 1.0)
         return (points - points.new_tensor(self.low)) / points.new_tensor(spans)
-
-    def __call__(self, unit: Tensor) -> Tensor:
-        return self.acqf(self.points(unit))
 
     def slopes(self, unit: Array) -> tuple[Array, Array]:
         values, slopes = self.acqf.slopes(self.low + (spans := self.high - self.low) * unit)
@@ -78,12 +82,13 @@ def starts(ranked: Tensor, count: int, spans: Array) -> Tensor:
 
 
 def climb(
-    acqf: Acquisition,
+    acqf: Sloped,
     X: Tensor,
     free: Array | float,
     steps: int,
     several: bool = False,
     project: Projection | None = None,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Tensor, Tensor]:
     """Run L-BFGS from `b x q x D` batches, and return where they end and their values.
 
@@ -91,6 +96,7 @@ def climb(
         free: One for each input that may change, and zero for the others.
         several: Whether more than the best one are wanted. If not, those far behind it end early.
         project: Keeps the points within constraints, which the starts must meet.
+        tolerance: The rise of the log in recent steps below which a start ends.
     """
     from r2bo._spaces.compiled_climb import Climbs, advance
 
@@ -105,13 +111,15 @@ def climb(
             trials, values, slopes = _within(acqf, aims, may_move, project)
             climbs.redirect(live, trials.reshape(len(live), -1))
         slopes = np.ascontiguousarray(slopes.reshape(len(live), -1))
-        if not len(live := advance(climbs, live, values, slopes, 1.0 if several else 0.02)):
+        if not len(
+            live := advance(climbs, live, values, slopes, 1.0 if several else 0.02, tolerance)
+        ):
             break
     return X.new_tensor(climbs.best).view(X.shape), X.new_tensor(climbs.value)
 
 
 def _within(
-    acqf: Acquisition, trials: Array, free: Array, project: Projection
+    acqf: Sloped, trials: Array, free: Array, project: Projection
 ) -> tuple[Array, Array, Array]:
     """Return `b x q x D` trials moved into the constraints, their values and their slopes.
 
