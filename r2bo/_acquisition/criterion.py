@@ -29,6 +29,8 @@ Chance = Callable[[Array, bool], tuple[Array, Array]]
 _RESOLUTION = 1e-4  # of the GPs, as a share of an objective's scale: the root of their least noise
 _ROUGH_SAMPLES = 16  # that rank the raw samples
 _SHORTLIST = 6  # raw samples for each start that pass that ranking, and are then ranked exactly
+_SMOOTHING = 0.3, 0.05  # widths of the sigmoids in early climbs, as shares of a constraint's spread
+_RIDGE = 0.03  # that spread is at least the constraint's change over a move of this size
 _MOST_AT_ONCE = 16  # picks from one search
 _KEPT_GAIN = 0.5  # the share of its gain that such a pick must keep, given the picks before it
 
@@ -154,6 +156,30 @@ class Criterion:
             return value
         bonus = self.variance.log_bonus(X.to(self.state.pending), self.state, self.adjustment)
         return torch.logaddexp(value, bonus + math.log(self.weight))
+
+    def smoothed(self, unit: Tensor) -> list[Self]:
+        """Return it with wider sigmoids for its constraints, the widest first, to climb in turn.
+
+        A sigmoid that is sharp beside the posterior's spread makes a step for each sample, and a
+        climb stops at the first one. If the spread is small too, it makes a ridge that is hard to
+        follow. So the widths follow that spread at the `n x width` points, or else the slopes.
+        """
+        outcomes = self.state.outcomes
+        if not isinstance(outcomes, Outcomes) or not outcomes.constraints:
+            return []
+        moves = unit.new_tensor(np.random.default_rng(0).standard_normal(unit.shape))
+        both = torch.cat([unit, (unit + _RIDGE * moves).clamp(0, 1)])
+        values = self.state.values(self.frame.points(both)[:, None])[..., -len(outcomes.eta) :]
+        here, nearby = values.flatten(1, 2).chunk(2, 1)
+        changes = (here - nearby).mean(0).abs().mean(0)
+        spreads = here.std(0, correction=0).median(0).values.fmax(changes)
+        result = []
+        for share in _SMOOTHING:
+            if (share * spreads > 2 * outcomes.eta).any():
+                wider = dataclasses.replace(outcomes, eta=outcomes.eta.fmax(share * spreads))
+                state = dataclasses.replace(self.state, outcomes=wider)
+                result.append(dataclasses.replace(self, state=state))
+        return result
 
     def rough(self, unit: Tensor) -> Tensor:
         """As a call, from only a few posterior samples."""

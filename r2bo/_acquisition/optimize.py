@@ -36,7 +36,7 @@ _OPTIONS = {
     "sample_around_best",
     "nonnegative",
 }
-_LEAST_RAW = 256  # they cost little beside the climb, and fewer often miss the best peak
+_LEAST_RAW = 512  # they cost little beside the climb, and fewer often miss the best peak
 _MOST_JOINT = 16  # points of a batch that climb together at the end
 
 
@@ -81,6 +81,7 @@ def optimize_acqf(
             they then climb together.
         num_restarts: The number of starts that climb.
         raw_samples: The number of points from which those are chosen. Half lie near the front.
+            r2bo's own search draws at least 512.
         options: `maxiter` limits the steps of a start, and `seed` fixes the raw samples.
         inequality_constraints: Triples `(indices, coefficients, rhs)`, each for `X[indices] @
             coefficients >= rhs`. Indices with two columns tie the points of a batch together, and

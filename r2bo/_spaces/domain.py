@@ -21,6 +21,8 @@ Array = np.ndarray
 RAW_SAMPLES = 256  # spread evenly, as many on the faces, and twice as many near the best points
 _LISTED = 4096  # a grid of up to this many points is searched whole
 _SWAP_ROUNDS = 3
+_FINALISTS = 4  # the best ends of a smoothed climb that climb on
+_FINE_TOLERANCE = 1e-4  # for those, since steps along a constraint's edge rise slowly
 
 
 class Domain(Encoding):
@@ -225,14 +227,39 @@ class Domain(Encoding):
         """
         if not free:
             return points
+        found, moves = points, np.broadcast_to(moves, points.shape)
+        climbed = functools.partial(self._climbed, free=free, steps=steps, several=several)
+        tolerance = search.TOLERANCE
+        is_relaxed = not set(free) <= set(self.continuous)
+        for smoother in () if is_relaxed else acqf.smoothed(points):
+            found, values = climbed(smoother, found, moves, tolerance)
+            best = values.argsort(descending=True)[: None if several else _FINALISTS].tolist()
+            # The first start goes along, in case smoothing has led all of them astray.
+            found = torch.cat([points[:1], found[best]])
+            moves = np.vstack([moves[:1], moves[best]])
+            tolerance = search.TOLERANCE if several else _FINE_TOLERANCE
+        return search.in_order(*climbed(acqf, found, moves, tolerance))
+
+    def _climbed(
+        self,
+        acqf: Acquisition,
+        points: Tensor,
+        moves: Array,
+        tolerance: float,
+        *,
+        free: Sequence[int],
+        steps: int,
+        several: bool,
+    ) -> tuple[Tensor, Tensor]:
         mask = np.isin(np.arange(self.width), free) & moves
         if self.whens:
             mask = mask & ~np.isnan(self.decode(points))[:, self.groups]
         part, project = search.Part(acqf, *self.ends), None
         if self.region is not None and {self.groups[c] for c in free} & {*self.region.places}:
             project = part.projection(functools.partial(self.project, free=free))
-        unit, values = search.climb(part, part.unit(points)[:, None], mask, steps, several, project)
+        starts = part.unit(points)[:, None]
+        unit, values = search.climb(part, starts, mask, steps, several, project, tolerance)
         found = part.points(unit[:, 0])
         if project is not None and set(free) <= set(self.continuous):
             found = self.checked(found, points)
-        return search.in_order(found, values)
+        return found, values
