@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import psutil
 import torch
 
-from benchmarks.runner import use_own_tools
+from benchmarks.runner import limit_blas, use_own_tools
 
 
 class Outcome(NamedTuple):
@@ -26,9 +26,24 @@ def clock(device: str) -> float:
     return time.perf_counter()
 
 
+def thread_counts(is_peer: bool) -> Iterator[int]:
+    """Set torch to each number of threads at which to time a method. The fastest time counts.
+
+    A peer may be faster on one thread or on all. r2bo gets only the default.
+    """
+    default = torch.get_num_threads()
+    try:
+        for count in sorted({1, default}) if is_peer else [default]:
+            torch.set_num_threads(count)
+            yield count
+    finally:
+        torch.set_num_threads(default)
+
+
 def _child(pipe: Any, function: Callable[..., Iterator[Any]], arguments: tuple[Any, ...]) -> None:
     try:
         use_own_tools()
+        limit_blas()
         with warnings.catch_warnings(record=True):
             for result in function(*arguments):
                 on_gpu = torch.cuda.max_memory_allocated() if torch.cuda.is_initialized() else 0

@@ -18,7 +18,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 import r2bo
-from benchmarks.capped import clock
+from benchmarks.capped import clock, thread_counts
 from benchmarks.problems import observations, unit_cube
 
 SEARCH = {"maxiter": 200, "init_batch_limit": 128}
@@ -174,16 +174,20 @@ def side_by_side(name: str, seeds: int, repeats: int, device: str) -> Iterator[A
         picks, Y = [], observations(case.M, seed, case.n)[1].to(device)
         for repeat in range(-(seed == 0), repeats):
             for method, seconds in times.items():
-                own = on_device(setup, device)
-                optimize = search(case, own.X, seed, repeat < 0, method == METHODS[0])
-                torch.manual_seed(100 * seed + repeat + 1)
-                start = clock(device)
-                own = _refitted(own, Y, method) if case.refit else own
-                pick = optimize(build("peer" if method == "peer" else "r2bo", own, case.fused))
+                tries = []
+                for _ in thread_counts(method == "peer"):
+                    placed = on_device(setup, device)
+                    optimize = search(case, placed.X, seed, repeat < 0, method == METHODS[0])
+                    torch.manual_seed(100 * seed + repeat + 1)
+                    start = clock(device)
+                    placed = _refitted(placed, Y, method) if case.refit else placed
+                    kind = "peer" if method == "peer" else "r2bo"
+                    pick = optimize(build(kind, placed, case.fused))
+                    tries.append(clock(device) - start)
+                    yield None
                 if repeat >= 0:
-                    seconds.append(clock(device) - start)
+                    seconds.append(min(tries))
                     picks.append(pick)
-                yield None
         judge = _refitted(setup, Y.cpu(), "r2bo") if case.refit else on_device(setup, "cpu")
         values = torch.tensor(pick_values(judge, picks)).view(-1, len(METHODS))
         yield {"seconds": times, "shares": (values / values.max()).mean(0).tolist()}

@@ -25,7 +25,7 @@ from botorch.utils.sampling import draw_sobol_samples
 
 import r2bo
 from benchmarks import report
-from benchmarks.capped import run_capped
+from benchmarks.capped import run_capped, thread_counts
 from benchmarks.cases import fitted
 from benchmarks.problems import observations, unit_cube
 from benchmarks.runner import Result, Run, add_options, complete
@@ -79,8 +79,12 @@ def against_nsga(M: int, seeds: int, generations: int) -> Iterator[Any]:
             "max_gen": generations if seed >= 0 else 1,
             "seed": seed + 1,
         }
-        theirs = optimize_with_nsgaii(mean, bounds, M, ref_point=[-1.1] * M, **options)
-        seconds = [middle - start, time.perf_counter() - middle]
+        seconds, tries = [middle - start], []
+        for _ in thread_counts(is_peer=True):
+            start = time.perf_counter()
+            theirs = optimize_with_nsgaii(mean, bounds, M, ref_point=[-1.1] * M, **options)
+            tries.append(time.perf_counter() - start)
+        seconds.append(min(tries))
         volumes = [moocore.hypervolume(-Y.numpy(), 1.1) for _, Y in (ours, theirs)]
         yield seconds + volumes if seed >= 0 else None
 

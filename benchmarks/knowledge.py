@@ -17,7 +17,7 @@ from torch import Tensor
 
 import r2bo
 from benchmarks import report
-from benchmarks.capped import run_capped
+from benchmarks.capped import run_capped, thread_counts
 from benchmarks.cases import fitted
 from benchmarks.problems import observations, unit_cube
 from benchmarks.runner import Result, Run, add_options, complete
@@ -66,14 +66,19 @@ def timings(M: int, methods: list[str], seeds: int, n: int) -> Iterator[Any]:
         model, seconds = listed([X] * M, list(Y.T)), []
         sizes = (10, 512, {"maxiter": 200}) if seed >= 0 and n > 8 else (1, 4, {"maxiter": 2})
         for method in methods[: None if seed >= 0 else 1]:
-            torch.manual_seed(seed + 1)
-            start = time.perf_counter()
-            if method == "r2bo":
-                acqf = r2bo.qUtilityKnowledgeGradient(model, ref_point=[-1.1] * M, bounds=bounds)
-            else:
-                acqf = hvkg.qHypervolumeKnowledgeGradient(model, X.new_full((M,), -1.1))
-            optimize_acqf(acqf, bounds, 1, *sizes, retry_on_optimization_warning=False)
-            seconds.append(time.perf_counter() - start)
+            tries = []
+            for _ in thread_counts(method != "r2bo"):
+                torch.manual_seed(seed + 1)
+                start = time.perf_counter()
+                point = X.new_full((M,), -1.1)
+                if method == "r2bo":
+                    acqf = r2bo.qUtilityKnowledgeGradient(model, ref_point=point, bounds=bounds)
+                else:
+                    acqf = hvkg.qHypervolumeKnowledgeGradient(model, point)
+                optimize_acqf(acqf, bounds, 1, *sizes, retry_on_optimization_warning=False)
+                tries.append(time.perf_counter() - start)
+                yield None
+            seconds.append(min(tries))
         yield seconds if seed >= 0 else None
 
 

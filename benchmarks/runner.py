@@ -12,6 +12,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import threadpoolctl
 import torch
 from tqdm import tqdm
 
@@ -58,8 +59,14 @@ def use_own_tools() -> None:
     os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 
 
+def limit_blas() -> None:
+    """NumPy's and SciPy's threads spin against torch's, which slows BoTorch's fit severalfold."""
+    threadpoolctl.threadpool_limits(1, "blas")
+
+
 def _execute(run: Run, threads: int | None = 1) -> Result:
     use_own_tools()
+    limit_blas()
     if threads:
         torch.set_num_threads(threads)
     torch.manual_seed(run.seed)

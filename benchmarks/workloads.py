@@ -17,12 +17,13 @@ from torch import Tensor
 
 import r2bo
 from benchmarks import cases
-from benchmarks.capped import clock, run_capped
+from benchmarks.capped import clock, run_capped, thread_counts
 from benchmarks.cases import SEARCH, fitted
 from benchmarks.loops import peer
 from benchmarks.problems import get_problem, observations, unit_cube
 
 State = dict[str, list[Any]]
+_PEERS = "qLogNEHVI", "qLogNParEGO"
 _SMALL = 2, 32, {"maxiter": 3}  # a search to warm up with
 
 
@@ -49,7 +50,7 @@ def load_model(M: int, seed: int, state: State, device: str) -> tuple[SingleTask
 
 def build(method: str, model: Any, X: Tensor) -> Any:
     M = model.num_outputs
-    if method in ("qLogNEHVI", "qLogNParEGO"):
+    if method in _PEERS:
         return peer(method, model, X, X.new_full((M,), -1.1))
     targets = (
         -r2bo.weights.UniformSphere().sample(256, M, seed=0, device=X.device)
@@ -74,11 +75,16 @@ def suggestions(
     yield None
     for seed, state in enumerate(states):
         for repeat in range(repeats):
-            model, X = load_model(M, seed, state, device)
-            torch.manual_seed(100 * seed + repeat)
-            start = clock(device)
-            pick, _ = optimize_acqf(build(method, model, X), bounds, 1, 20, 1024, _options(method))
-            yield {"seed": seed, "seconds": clock(device) - start, "pick": pick.tolist()}
+            tries = []
+            for _ in thread_counts(method in _PEERS):
+                model, X = load_model(M, seed, state, device)
+                torch.manual_seed(100 * seed + repeat)
+                start = clock(device)
+                acqf = build(method, model, X)
+                pick, _ = optimize_acqf(acqf, bounds, 1, 20, 1024, _options(method))
+                tries.append(clock(device) - start)
+                yield None
+            yield {"seed": seed, "seconds": min(tries), "pick": pick.tolist()}
 
 
 def pick_values(M: int, seed: int, state: State, picks: list[Any]) -> list[float]:
@@ -91,18 +97,20 @@ def steps(method: str, M: int, seeds: int, device: str) -> Iterator[Any]:
     f = DTLZ2(M + 3, M, negate=True)
     for seed in range(seeds):
         X, Y = observations(M, seed, 59)
-        step = (
-            _optuna_step(f, X, Y, seed)
-            if method == "GPSampler"
-            else _own_step(f, X, Y, seed, device)
-        )
-        times = []
-        for _ in range(4):
-            start = clock(device)
-            step()
-            times.append(clock(device) - start)
-            yield None
-        yield {"seconds": statistics.mean(times[1:])}
+        tries = []
+        for _ in thread_counts(method == "GPSampler"):
+            if method == "GPSampler":
+                step = _optuna_step(f, X, Y, seed)
+            else:
+                step = _own_step(f, X, Y, seed, device)
+            times = []
+            for _ in range(4):
+                start = clock(device)
+                step()
+                times.append(clock(device) - start)
+                yield None
+            tries.append(statistics.mean(times[1:]))
+        yield {"seconds": min(tries)}
 
 
 def _own_step(f: Any, X: Tensor, Y: Tensor, seed: int, device: str) -> Any:
@@ -171,11 +179,17 @@ def stages(name: str, peer_name: str, counts: list[int], seeds: int, device: str
             model, seconds = fitted(SingleTaskGP(unit[:count], run.Y[:count])), []
             X, point = unit[:count].to(device), ref_point.to(device)
             for method in ("r2bo", peer_name):
-                own, start = copy.deepcopy(model).to(device), clock(device)
-                if method == "r2bo":
-                    acqf = r2bo.qLogExpectedUtilityImprovement(own, X, ref_point=point)
-                else:
-                    acqf = peer(method, own, X, point)
-                optimize_acqf(acqf, bounds, 1, *((20, 1024, _options(method)) if index else _SMALL))
-                seconds.append(clock(device) - start)
+                sizes, tries = (20, 1024, _options(method)) if index else _SMALL, []
+                for _ in thread_counts(method != "r2bo"):
+                    torch.manual_seed(seed)
+                    placed = copy.deepcopy(model).to(device)
+                    start = clock(device)
+                    if method == "r2bo":
+                        acqf = r2bo.qLogExpectedUtilityImprovement(placed, X, ref_point=point)
+                    else:
+                        acqf = peer(method, placed, X, point)
+                    optimize_acqf(acqf, bounds, 1, *sizes)
+                    tries.append(clock(device) - start)
+                    yield None
+                seconds.append(min(tries))
             yield seconds[1] / seconds[0] if index else None
