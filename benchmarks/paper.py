@@ -147,7 +147,7 @@ def compare(problem: str, label: str, group: list[Result]) -> list[Any]:
     mean, deviation = PUBLISHED[problem, label]
     shared = np.mean([report.estimate_error(problem, run["Y"], 2048) for run in group])
     plain = np.hypot(report.standard_error(ours), deviation / 10)
-    wider = np.hypot(shared, deviation * (1 / len(ours) + 1 / 100) ** 0.5)
+    wider = report.wider_error(deviation, len(ours), shared)
     differences = (f"{(np.mean(ours) - mean) / error:+.2f}" for error in (plain, wider))
     return [*row, f"{mean:.3f} ± {deviation:.3f}", f"{shared:.3f}", *differences]
 

@@ -11,17 +11,17 @@ from benchmarks import loops, report
 from benchmarks.runner import Result, Run, add_options, complete
 from r2bo.plots import plot_progress
 
-# Mean hypervolume at 100 evaluations: the paper's EUI, and its best variant. The default loop was
-# held to these while it was tuned.
+# Mean hypervolume at 100 evaluations of the paper's EUI, and the mean and the standard deviation of
+# its best variant. The default loop was held to these while it was tuned.
 PUBLISHED = {
-    "rocket": (0.908, 0.919),
-    "vehicle": (0.869, 0.874),
-    "bulk": (1.105, 1.147),
-    "car": (0.962, 0.979),
-    "gmm_2": (0.922, 1.094),
-    "gmm_3": (0.799, 1.131),
-    "gmm_4": (0.711, 1.203),
-    "dtlz2_8_2": (0.981, 1.010),
+    "rocket": (0.908, 0.91876, 0.00814),
+    "vehicle": (0.869, 0.87420, 0.00231),
+    "bulk": (1.105, 1.14688, 0.02267),
+    "car": (0.962, 0.97881, 0.01909),
+    "gmm_2": (0.922, 1.09348, 0.00535),
+    "gmm_3": (0.799, 1.13115, 0.04727),
+    "gmm_4": (0.711, 1.20285, 0.00572),
+    "dtlz2_8_2": (0.981, 1.01026, 0.00058),
 }
 # The problem, the noise as a share of each range, the evaluations, and the peer.
 MATCHES = [
@@ -114,12 +114,18 @@ def draw(part: str, groups: Groups, results: dict[Run, Result], folder: Path) ->
         by_time.set(xlabel="seconds on one core", xscale="log")
         (ours, mine), (other, theirs) = list(finals.items())[:2]
         if part == "default":
-            target = PUBLISHED[problem]
-            verdict = report.lead(mine, target[1:])
+            plain, mean, deviation = PUBLISHED[problem]
+            fronts = [results[run]["Y"] for run in methods[ours]]
+            metric_error = np.mean([report.estimate_error(problem, Y, 2048) for Y in fronts])
+            spread = max(deviation, mine.std(ddof=min(1, len(mine) - 1)))
+            error = report.wider_error(spread, len(mine), metric_error)
+            verdict = report.verdict((mine.mean() - mean) / error)
             rows.append(
                 [
                     problem,
-                    *(f"{value:.3f}" for value in target),
+                    f"{plain:.3f}",
+                    f"{mean:.3f} ± {deviation:.3f}",
+                    f"{metric_error:.3f}",
                     report.spread(mine, 4),
                     verdict,
                     f"{totals[ours]:.0f}",
@@ -177,7 +183,15 @@ def main(arguments: list[str] | None = None) -> None:
     headers = {
         "default": (
             "The default on the problems it was tuned on: hypervolume after 100 evaluations",
-            ["problem", "paper's EUI", "paper's best", "r2bo.optimize", "lead", "seconds"],
+            [
+                "problem",
+                "paper's EUI",
+                "paper's best",
+                "its metric's error",
+                "r2bo.optimize",
+                "lead",
+                "seconds",
+            ],
         ),
         "peers": (
             "The whole front: hypervolume",
@@ -196,6 +210,12 @@ def main(arguments: list[str] | None = None) -> None:
     more = {"quality": "six times as many on GMM", "peers": "twice as many with noise"}
     for page in options.pages:
         title, sections = PAGES[page][0], [note.format(options.seeds, more[page])]
+        if page == "quality":
+            sections.append(
+                "The paper's figures are means of 100 seeds, and its hypervolumes are estimates. "
+                "So the standard error holds the error of that metric, and takes the larger of the "
+                "two spreads for both means."
+            )
         for part in PAGES[page][1]:
             heading, header = headers[part]
             table = report.table(header, draw(part, parts[part], results, options.out))

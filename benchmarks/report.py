@@ -79,6 +79,11 @@ def lead(ours: Any, theirs: Any) -> str:
     return verdict((np.mean(ours) - np.mean(theirs)) / (error or np.inf))
 
 
+def wider_error(deviation: float, seeds: int, metric_error: float) -> float:
+    """Return the standard error of a lead over the paper's mean of 100 estimated hypervolumes."""
+    return float(np.hypot(metric_error, deviation * (1 / seeds + 1 / 100) ** 0.5))
+
+
 def timing_cells(times: list[list[float]], peak: float, failure: str | None) -> list[str]:
     """Return r2bo's median seconds, any peer's and its ratio, and if r2bo ran alone its memory."""
     if failure:
