@@ -47,8 +47,9 @@ class Optimizer(View):
         seed: Fixes the suggestions. By default one is drawn from torch's global generator.
         num_constraints: The number of columns of results after the objectives. A point is feasible
             where they are all at most zero.
-        rules: `False` runs the paper's Algorithm 1 as stated, without the rules that r2bo adds to
-            it. `"auto"` is one of those, and is then the same as `None`.
+        rules: `False` leaves out the rules that r2bo adds to the paper's Algorithm 1. `"auto"` is
+            one of those, and is then the same as `None`. The estimate keeps its smoothed log, and
+            each posterior sample its own scalarization parameters.
         num_initial: The size of the design. The default is 2(D + 1), but at most 10 unless
             `schedule` is a callable or `rules` is off.
 

@@ -82,8 +82,9 @@ def optimize(
         num_constraints: The number of columns of results after the objectives. A point is feasible
             where they are all at most zero.
         save_to: A file with no results yet, in which the run is saved after every batch.
-        rules: `False` runs the paper's Algorithm 1 as stated, without the rules that r2bo adds to
-            it. `"auto"` is one of those, and is then the same as `None`.
+        rules: `False` leaves out the rules that r2bo adds to the paper's Algorithm 1. `"auto"` is
+            one of those, and is then the same as `None`. The estimate keeps its smoothed log, and
+            each posterior sample its own scalarization parameters.
         num_initial: How many of all evaluations are Sobol points. It does not change their number.
             The default is 2(D + 1), but at most 10 unless `schedule` is a callable or `rules` is
             off.
