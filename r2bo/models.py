@@ -347,7 +347,7 @@ class WarpedModelList(ModelListGP):
         return result
 
 
-def _keep_fit(fitted_to: Tensor, mll: Any, **options: Any) -> Any:
+def keep_fit(fitted_to: Tensor, mll: Any, **options: Any) -> Any:
     """Stand in for `fit_gpytorch_mll` on a GP of `fit_model`. Pickles hold this name.
 
     Its hyperparameters carry no priors, so BoTorch's fit would fail or spoil them.

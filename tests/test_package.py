@@ -103,11 +103,30 @@ LAYERS = [
 ]
 
 
+def imported_parts(source):
+    """Yield the part of r2bo that each import reaches, and the names that it takes from there."""
+    parts = set().union(*LAYERS)
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            paths = (alias.name.split(".") for alias in node.names)
+            yield from (([*path, "__init__"][1], []) for path in paths if path[0] == "r2bo")
+        elif isinstance(node, ast.ImportFrom) and node.module == "r2bo":
+            yield from ((a.name if a.name in parts else "__init__", []) for a in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("r2bo."):
+            yield node.module.split(".")[1], [alias.name for alias in node.names]
+
+
+@pytest.mark.parametrize(
+    "line", ["from r2bo import _loop", "import r2bo._loop.run", "from r2bo._loop import optimize"]
+)
+def test_every_form_of_an_import_is_seen(line):
+    assert [part for part, _ in imported_parts(line)] == ["_loop"]
+
+
 def test_imports_point_one_way_and_take_no_private_names():
     rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
     for path in (ROOT / "r2bo").rglob("*.py"):
-        own = path.relative_to(ROOT / "r2bo").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("r2bo."):
-                assert rank[node.module.split(".")[1]] <= rank[own], (path, node.module)
-                assert not any(alias.name.startswith("_") for alias in node.names), path
+        importer = path.relative_to(ROOT / "r2bo").parts[0].removesuffix(".py")
+        for part, names in imported_parts(path.read_text(encoding="utf-8")):
+            assert rank[part] <= rank[importer], (path, part)
+            assert not any(name.startswith("_") for name in names), path

@@ -25,7 +25,7 @@ from r2bo.models import (
     RadialGP,
     RadialKernel,
     WarpedModelList,
-    _keep_fit,
+    keep_fit,
 )
 
 
@@ -101,7 +101,7 @@ def fit_model(
         in_order = FittedGP(gp.fit, features.data(y, known), points)  # the rows as they were given
         models.append(to_model(in_order, points[np.flatnonzero(~np.isnan(y)).tolist()], transform))
     for part in models:
-        part.custom_fit = functools.partial(_keep_fit, part.train_targets.clone())
+        part.custom_fit = functools.partial(keep_fit, part.train_targets.clone())
     model = models[0] if len(models) == 1 else WarpedModelList(*models).eval()
     model._r2bo_goals = [sign > 0 for sign in goals.signs], C
     return model

@@ -9,7 +9,7 @@ from typing import Any
 _WINDOW = 4  # a range that changes twice within so many trials was not edited by hand
 
 
-def varying(trials: Iterable[Any]) -> set[str]:
+def with_varying_range(trials: Iterable[Any]) -> set[str]:
     """Return the names of the numeric parameters whose range changes from trial to trial."""
     history = defaultdict(list)
     for trial in trials:

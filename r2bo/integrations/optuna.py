@@ -14,8 +14,8 @@ from r2bo._random import child_seed, resolve_seed
 from r2bo._spaces import Choice, Domain, Real
 from r2bo._strategy import Observations, Progress, Request, Strategy, added_later, remote_from
 from r2bo._utilities import R2Utility, check_utility
-from r2bo.integrations import _ranges
 from r2bo.integrations._branches import learn_whens
+from r2bo.integrations._ranges import at_share, share_of, with_varying_range
 
 try:
     from optuna import Study
@@ -82,7 +82,7 @@ class R2Sampler(BaseSampler):
 
         One whose range changes from trial to trial gets its value once that range is known.
         """
-        left_out = _ranges.varying(study.get_trials(deepcopy=False))
+        left_out = with_varying_range(study.get_trials(deepcopy=False))
         latest = _latest(study).items()
         return {name: one for name, one in latest if not one.single() and name not in left_out}
 
@@ -95,7 +95,7 @@ class R2Sampler(BaseSampler):
     ) -> Any:
         proposal = _proposal(study._storage.get_trial_system_attrs(trial._trial_id))
         if param_name + _SHARE in proposal:
-            return _ranges.at_share(param_distribution, proposal[param_name + _SHARE])
+            return at_share(param_distribution, proposal[param_name + _SHARE])
         finished = sum(one.state.is_finished() for one in study.get_trials(deepcopy=False))
         known = _inputs(self.infer_relative_search_space(study, trial))
         if finished >= (self._strategy(study).count_initial(Domain(known)) if known else 2):
@@ -111,7 +111,7 @@ class R2Sampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, search_space: Distributions
     ) -> dict[str, Any]:
         self._strategy(study).check(torch.zeros(0, device="cpu"))
-        varying = _ranges.varying(study.get_trials(deepcopy=False)) - search_space.keys()
+        varying = with_varying_range(study.get_trials(deepcopy=False)) - search_space.keys()
         latest = _latest(study)
         shares = {name: FloatDistribution(0, 1) for name in latest if name in varying}
         if not search_space and not shares:
@@ -128,7 +128,7 @@ class R2Sampler(BaseSampler):
                     break
             for name, distribution in modelled.items():  # in case another range is asked for
                 if hasattr(distribution, "low"):
-                    point[name + _SHARE] = _ranges.share_of(distribution, point[name])
+                    point[name + _SHARE] = share_of(distribution, point[name])
             text = json.dumps(point)
             for start in reversed(range(0, len(text), _ATTRIBUTE_LENGTH)):  # the first piece last
                 key, piece = f"{_PROPOSAL}:{start}", text[start : start + _ATTRIBUTE_LENGTH]
@@ -223,7 +223,7 @@ def _with_points(
         has_proposal = bool(point)
         for name in trial.params.keys() & distributions.keys():
             if name in varying:
-                point[name] = _ranges.share_of(trial.distributions[name], trial.params[name])
+                point[name] = share_of(trial.distributions[name], trial.params[name])
                 continue
             try:
                 point[name] = distributions[name].to_internal_repr(trial.params[name])
