@@ -134,13 +134,17 @@ def test_the_loop_extends_the_front_of_thousands_of_results_with_failures(monkey
     assert "2/2" in capsys.readouterr().err
 
 
-def test_with_many_inputs_two_picks_in_three_change_only_a_few():
+def test_with_many_inputs_a_batch_gains_by_small_and_by_large_changes():
     X = rand(40, 30)
     optimizer = r2bo.Optimizer([[0] * 30, [1] * 30], 2, seed=0)
-    optimizer.tell(X, bowls(X))
-    changes = ((optimizer.ask(6)[:, None] - X).abs() > 1e-9).sum(-1).amin(1)
-    assert (changes > 0).all()
-    assert (changes < 15).tolist() == [True, True, False] * 2
+    optimizer.tell(X, Y := bowls(X))
+    picks, worst = optimizer.ask(6), Y.amin(0).numpy()
+    changes = ((picks[:, None] - X).abs() > 1e-9).sum(-1).amin(1)
+    volumes = [
+        moocore.hypervolume(torch.cat([Y, bowls(rows)]), worst, maximise=True)
+        for rows in (picks[:0], picks[changes < 15], picks[changes >= 15])
+    ]
+    assert volumes[1] > 1.02 * volumes[0] and volumes[2] > 1.02 * volumes[0]
 
 
 def test_a_few_poor_runs_at_a_rare_value_are_among_those_that_the_gp_is_built_on():

@@ -31,13 +31,13 @@ def built(kind=LogEUI, D=3, **options):
 def test_results_are_shaped_as_botorch_s_and_as_good(kind, q, sequential):
     acqf = built(kind)
     X, value = r2bo.optimize_acqf(acqf, CUBE, q, **SEARCH, sequential=sequential)
-    theirs = botorch.optim.optimize_acqf(acqf, CUBE, q, 2, 64, sequential=sequential)
+    theirs = botorch.optim.optimize_acqf(acqf, CUBE, q, **SEARCH, sequential=sequential)
     assert (X.shape, value.shape) == (theirs[0].shape, theirs[1].shape)
     assert not X.requires_grad
     total, rival = (
         one.exp() if "Log" in kind.__name__ else one for one in map(acqf, (X, theirs[0]))
     )
-    assert total >= 0.95 * rival
+    assert total >= 0.98 * rival
     torch.testing.assert_close(value.view(-1)[0], acqf(X[:1] if sequential else X)[0])
 
 

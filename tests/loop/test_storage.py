@@ -6,12 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import optuna
 import pytest
 import torch
 
 import r2bo
 from r2bo import Optimizer
+from r2bo.integrations.optuna import R2Sampler
 from tests.helpers import UNIT_SQUARE, bowls, tensor
 from tests.loop.test_optimizer import run
 
@@ -137,9 +139,12 @@ def test_an_optimizer_and_a_sampler_pickled_by_a_release_go_on(release):
     optimizer = pickle.loads(pickle.dumps(old["optimizer"]))
     assert all(getattr(optimizer, name).tolist() == old[name] for name in ("X", "Y", "pending"))
     assert torch.pdist(torch.cat([optimizer.ask(2), tensor(old["pending"])])).min() > 0.01
-    study = optuna.create_study(directions=["minimize"] * 2, sampler=old["sampler"])
-    study.optimize(lambda trial: (x := trial.suggest_float("x", 0, 1), 1 - x), 6)
-    assert len(study.best_trials) == 6
+    values = []
+    for sampler in (old["sampler"], R2Sampler(old["sampler"]._utility, old["sampler"]._seed)):
+        study = optuna.create_study(directions=["minimize"] * 2, sampler=sampler)
+        study.optimize(lambda t: ((x := t.suggest_float("x", 0, 1)) ** 2, (x - 0.2) ** 2), 8)
+        values.append([trial.params["x"] for trial in study.trials])
+    assert values[0] == values[1] and np.median(values[0][4:]) < 0.25  # the front ends at 0.2
 
 
 @pytest.mark.parametrize("release", ["f93f182", "eacee06"])
