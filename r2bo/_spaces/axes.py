@@ -266,6 +266,11 @@ class Number(Axis):
         """What is encoded as zero, and the difference that is encoded as one, on its own scale."""
         return self._start, self._range
 
+    @property
+    def span(self) -> float:
+        """The share of the encoding that a search may try, in which it measures its steps."""
+        return float((self.box[1] - self.box[0]).sum()) or self.share
+
     def slopes(self, values: Array) -> Array:
         """Return how fast the values change with their encoding."""
         return self._range * (

@@ -27,6 +27,8 @@ class Climbs(NamedTuple):
         reach: The length of a step along the gradient, while no curvature is known.
         bent: One if a constraint has turned the trial aside, and otherwise zero.
         aim: The trial before it was clipped to the cube, which is what a projection needs.
+        plan: The step that it meant to take.
+        misses: How many trials in a row have not risen.
     """
 
     free: Array2
@@ -40,6 +42,8 @@ class Climbs(NamedTuple):
     reach: Array1
     bent: Array1
     aim: Array2
+    plan: Array2
+    misses: Array1
 
     @classmethod
     def of(cls, X: Array, free: Array) -> "Climbs":
@@ -56,6 +60,8 @@ class Climbs(NamedTuple):
             reach=np.full(b, _FIRST_STEP),
             bent=np.zeros(b),
             aim=starts.copy(),
+            plan=np.zeros((b, D)),
+            misses=np.zeros(b),
         )
 
     def redirect(self, live: Array, trials: Array) -> None:
@@ -67,7 +73,7 @@ class Climbs(NamedTuple):
 
 @inline
 def _is_held(value: float, slope: float) -> bool:
-    return (value <= 0 and slope < 0) or (value >= 1 and slope > 0)
+    return (value <= 0 and slope <= 0) or (value >= 1 and slope >= 0)
 
 
 @reordering
@@ -101,18 +107,26 @@ def _direction(steps: Array, falls: Array, mask: Array, out: Array, shares: Arra
 
 @compiled()
 def advance(
-    climbs: Climbs, live: Indices1, values: Array1, slopes: Array2, behind: float, tolerance: float
+    climbs: Climbs,
+    live: Indices1,
+    values: Array1,
+    slopes: Array2,
+    behind: float,
+    tolerance: float,
+    is_projected: bool,
 ) -> Indices1:
     """Take the values and slopes at the `live` starts' trials. Return the starts that go on.
 
     A start ends once its recent steps have raised the value by less than the `tolerance`. It also
     ends if, at its pace, it would stay `behind` the best one for many steps.
+    `is_projected` says whether the caller moves the trials into constraints.
     """
     D, going = climbs.best.shape[1], np.zeros(len(live), np.bool_)
     step, mask, shares = np.empty(D), np.empty(D), np.empty((2, _MEMORY))
     for i, row in enumerate(live):
         x, trial, gradient = climbs.best[row], climbs.trial[row], climbs.slopes[row]
         steps, falls, rise = climbs.steps[row], climbs.falls[row], values[i] - climbs.value[row]
+        has_curvature = steps.any()
         is_finite = np.isfinite(values[i] + slopes[i].sum())
         for d in range(D):
             step[d] = trial[d] - x[d]
@@ -133,8 +147,12 @@ def advance(
                 x[d], gradient[d] = trial[d], slopes[i, d]
         # A step that a bound has cut short may lead downhill at any length, unlike the gradient.
         is_misled = is_finite and not has_risen and promised <= 0 and steps.any()
+        # So may one that leaves a constraint, of which the slopes and the curvature say nothing.
+        climbs.misses[row] = 0 if has_risen else climbs.misses[row] + 1
+        if is_projected and has_curvature and not has_risen:
+            is_misled |= climbs.bent[row] > 0 or climbs.misses[row] > 1
         if is_misled:
-            steps[:], climbs.reach[row] = 0.0, np.abs(step).max()
+            steps[:], climbs.reach[row] = 0.0, np.abs(step).max() * (0.3 if is_projected else 1.0)
         if has_risen or is_misled:
             for d in range(D):
                 mask[d] = 0.0 if _is_held(x[d], gradient[d]) else climbs.free[row, d]
@@ -145,12 +163,16 @@ def advance(
         else:  # go back to the top of the parabola through what is known
             length = 0.5 * promised / (promised - rise) if is_finite and promised > 0 else 0.0
             length, climbs.pace[row] = min(max(length, 0.1), 0.5), 0.7 * climbs.pace[row]
+            if climbs.bent[row]:  # a shorter step is projected anew, and so stays on a curved edge
+                for d in range(D):
+                    step[d] = climbs.plan[row, d]
         for d in range(D):
-            climbs.aim[row, d] = x[d] + length * step[d]
+            climbs.plan[row, d] = length * step[d]
+            climbs.aim[row, d] = x[d] + climbs.plan[row, d]
             trial[d] = min(max(climbs.aim[row, d], 0.0), 1.0)
             going[i] |= abs(trial[d] - x[d]) > 1e-6
             if step[d] == 0 and climbs.free[row, d] and _is_held(x[d], gradient[d]):
-                climbs.aim[row, d] += np.sign(gradient[d])  # so that a projection leaves it there
+                climbs.aim[row, d] += 2 * x[d] - 1  # so that a projection leaves it there
     for i, row in enumerate(live):
         hope = climbs.value[row] + 5 * climbs.pace[row] + behind
         going[i] &= climbs.pace[row] > tolerance and hope > climbs.value.max()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array2, compiled, inline
+from r2bo._compiled.runtime import Array2, Array3, compiled, inline
 
 Array = np.ndarray
 _SWEEPS, _STEPS = 200, 60
@@ -44,26 +44,48 @@ def _shift_to(goal: float, x: Array, pull: Array, a: Array, ends: Array, slack: 
     return shift
 
 
-@compiled()
-def project(X: Array2, ends: Array2, A: Array2, limits: Array2) -> Array:
-    """Move `n x K` points in place, and return for which of them that has converged.
+def project(X: Array, units: Array, bounds: Array, A: Array, limits: Array) -> tuple[Array, Array]:
+    """Return the nearest points to `n x K` X, and for which of them the ascent has converged.
 
     Args:
-        ends: The `2 x K` bounds. Distances are measured in shares of their ranges.
-        limits: The `2 x C` least and greatest sums of the `C x K` constraints `A`.
+        units: The `(n) x K` lengths that count as one. An input with zero stays where it is.
+        bounds: The `2 x K` least and greatest inputs.
+        A: The `(n) x C x K` coefficients of the constraints.
+        limits: The `(n) x 2 x C` least and greatest sums.
     """
-    (n, K), C = X.shape, len(A)
-    is_done, pull = np.zeros(n, np.bool_), np.empty(K)
+
+    def for_each_point(array: Array, ndim: int) -> Array:
+        shape = len(X), *array.shape[-ndim:]
+        return np.array(np.broadcast_to(array, shape), float, order="C")
+
+    points = for_each_point(X, 1)
+    is_done = _project(
+        points,
+        for_each_point(units, 1),
+        np.array(bounds, float, order="C"),
+        for_each_point(A, 2),
+        for_each_point(limits, 2),
+    )
+    return points, is_done
+
+
+@compiled()
+def _project(X: Array2, units: Array2, bounds: Array2, matrices: Array3, sums: Array3) -> Array:
+    n, C, K = matrices.shape
+    is_done, pull, ends = np.zeros(n, np.bool_), np.empty(K), np.empty((2, K))
     for row in range(n):
-        x, multipliers = X[row], np.zeros(C)
+        x, A, limits = X[row], matrices[row], sums[row]
+        multipliers = np.zeros(C)
+        for k in range(K):
+            for side in range(2):
+                ends[side, k] = bounds[side, k] if units[row, k] > 0 else x[k]
         for _ in range(_SWEEPS):
             is_done[row] = True
             for c in range(C):
                 slack = 0.0
                 for k in range(K):
-                    span = ends[1, k] - ends[0, k]
-                    pull[k] = A[c, k] * span * span
-                    slack += _TOLERANCE * abs(A[c, k]) * (span + abs(ends[0, k]))
+                    pull[k] = A[c, k] * units[row, k] ** 2
+                    slack += _TOLERANCE * abs(A[c, k]) * (units[row, k] + abs(ends[0, k]))
                 before = _sum_at(0.0, x, pull, A[c], ends)[0]
                 shift = -multipliers[c]  # which lets the constraint go
                 released = _sum_at(shift, x, pull, A[c], ends)[0]
@@ -77,7 +99,7 @@ def project(X: Array2, ends: Array2, A: Array2, limits: Array2) -> Array:
             if is_done[row]:
                 break
         for k in range(K):
-            margin = 1e-12 * (ends[1, k] - ends[0, k])  # so that no sheet asks for 1e-15
+            margin = 1e-12 * units[row, k]  # so that no sheet asks for 1e-15
             if x[k] < ends[0, k] + margin:
                 x[k] = ends[0, k]
             elif x[k] > ends[1, k] - margin:

@@ -258,9 +258,8 @@ class Encoding:
             return self._repaired(unit, free)
         from r2bo._spaces.compiled_projection import project
 
-        points = np.array(unit, order="C")
-        is_valid = project(points, np.ascontiguousarray(self.ends), *self._encoded_rows)
-        if not is_valid.all():  # nearly parallel constraints take it too many sweeps
+        points, is_valid = project(unit, self.spans, self.ends, *self._encoded_rows)
+        if not is_valid.all():
             points[~is_valid], is_valid[~is_valid] = self._repaired(unit[~is_valid], free)
         return points, is_valid
 
@@ -284,7 +283,7 @@ class Encoding:
             else:
                 return None
             limits = limits - factors * start
-        return coefficients, np.ascontiguousarray(limits)
+        return coefficients, limits
 
     def _repaired(self, unit: Array, free: Sequence[int]) -> tuple[Array, Array]:
         assert self.region is not None

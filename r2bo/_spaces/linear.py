@@ -32,7 +32,7 @@ class Polytope:
         scale[scale == 0] = 1.0
         self._A /= scale[:, None]
         self._ends, self._is_log = ends, np.array([axis.log for axis in self._axes])
-        self._ranges = np.array([axis.affine[1] * axis.share for axis in self._axes])
+        self._ranges = np.array([axis.affine[1] * axis.span for axis in self._axes])
         self._low, self._high = np.hstack([ends, limits / scale])
 
     @property
@@ -57,14 +57,30 @@ class Polytope:
         return ((sums >= self._low[K:] - slack) & (sums <= self._high[K:] + slack)).all(1)
 
     def repair(self, values: Array, rounded: bool, held: Array) -> Array:
-        """Return nearby points, most of which are inside.
-
-        Each pass projects onto the constraints with the variables that are still free, and then
-        fixes one more: the furthest out of bounds, or else the coarsest that needs rounding.
+        """Return nearby points, most of which are inside. Unless `rounded`, they are the nearest.
 
         Args:
             rounded: Whether discrete inputs must take allowed values.
             held: Which of the values stay as they are, even out of bounds.
+        """
+        if rounded:
+            return self._by_passes(values, rounded, held)
+        from r2bo._spaces.compiled_projection import project
+
+        x, is_free = values[:, self.places], ~held[:, self.places]
+        x = np.where(is_free & (self._ends[0] == self._ends[1]), self._ends[0], x)
+        units = self._units(x)[:, : len(self.places)] * is_free
+        x, is_done = project(x, units, self._ends, *self.rows)
+        result = values.copy()
+        result[:, self.places] = x
+        if not is_done.all():  # nearly parallel constraints take it too many sweeps
+            result[~is_done] = self._by_passes(values[~is_done], rounded, held[~is_done])
+        return result
+
+    def _by_passes(self, values: Array, rounded: bool, held: Array) -> Array:
+        """Project onto the constraints with the variables that are still free, again and again.
+
+        Each pass fixes one more: the furthest out of bounds, or else the coarsest to be rounded.
         """
         start, K, A = values[:, self.places], len(self.places), self._A
         sizes = np.array([axis.size for axis in self._axes], dtype=float)

@@ -19,6 +19,7 @@ Array = np.ndarray
 # Newton's steps reach a convex boundary from outside, so the last ones go further than it says.
 _OVERSHOOTS = (1.0, 1.0, 1.0, 1.5, 2.0, 3.0)
 _CHAINS = 512  # of hit-and-run
+_INSIDE = 1e-11  # how far inside a condition a step aims, as a share of the ranges
 _PROBE = 1e-7  # the step of a finite difference, as a share of an input's range
 
 
@@ -108,10 +109,48 @@ class Region:
             held: Which of the K inputs keep the values that they have.
         """
         fixed = np.broadcast_to(held, values.shape)
-        values = self._balanced(values, fixed, rounded)
+        result = self._balanced(values, fixed, rounded)
+        if self.conditions and not rounded:
+            for _ in range(2):
+                result = self._linearized(values, result, fixed)
         if self.conditions:
-            values = self._toward_conditions(values, fixed, rounded)
-        return self.blanked(values)
+            result = self._toward_conditions(result, fixed, rounded)
+        return self.blanked(result)
+
+    def _linearized(self, values: Array, near: Array, fixed: Array) -> Array:
+        """Project onto all constraints at once, with the conditions linear about points `near`.
+
+        One after another they lead to a valid point but not to the nearest, so that a climb would
+        stop where two of them meet.
+        """
+        from r2bo._spaces.compiled_projection import project
+
+        blanked = self.blanked(near)
+        margins = np.column_stack([one.margins(blanked) for one in self.conditions])
+        if not (margins > 0).any():
+            return near
+        is_blank, (n, K) = np.isnan(blanked), near.shape
+        units = np.zeros((n, K))
+        for k, axis in enumerate(self._axes):
+            if isinstance(axis, Number) and axis.size > 1:
+                units[:, k] = self._units(k, near[:, k])
+        units[fixed | is_blank] = 0.0
+        for _, places in self.groups:
+            units[:, places] *= near[:, places] != 0
+        with np.errstate(all="ignore"):
+            slopes = np.stack([self._slopes(one, near) for one in self.conditions], 1)
+            A = np.nan_to_num(slopes / units[:, None], posinf=0.0, neginf=0.0)
+        inside = _INSIDE * np.linalg.norm(A * units[:, None], axis=2)
+        most = np.where(A.any(2), (A * near[:, None]).sum(2) - margins - inside, np.inf)
+        limits = np.stack([np.full_like(most, -np.inf), most], 1)
+        if self.polytope is not None:
+            coefficients, sums = self.polytope.rows
+            linear = np.zeros((n, len(coefficients), K))
+            linear[..., self.polytope.places] = coefficients
+            A = np.concatenate([A, linear * ~is_blank[:, None]], 1)
+            limits = np.concatenate([limits, np.tile(sums, (n, 1, 1))], 2)
+        found, is_done = project(np.where(units > 0, values, near), units, self._ends, A, limits)
+        return np.where((is_done & (margins > 0).any(1))[:, None], found, near)
 
     def _balanced(self, values: Array, fixed: Array, rounded: bool) -> Array:
         """Meet the `AtMost` and the linear constraints. Inputs that are out of use stay so."""
@@ -164,14 +203,17 @@ class Region:
             if not len(rows := rows[is_outside]):
                 break
             own, x = values[rows], values[rows][:, free]
-            units = np.column_stack([self._axes[k].slopes(own[:, k]) for k in free])
+            units = np.column_stack([self._units(k, own[:, k]) for k in free])
             with np.errstate(all="ignore"):
                 gaps = margins[is_outside].max(1, keepdims=True)
-                slopes = self._slopes(own, margins[is_outside])[:, free]
+                slopes, worst = np.zeros(x.shape), margins[is_outside].argmax(1)
+                for index in np.unique(worst):
+                    found = self._slopes(self.conditions[index], own[worst == index])
+                    slopes[worst == index] = found[:, free]
                 is_stuck = fixed[rows][:, free] | np.where(slopes > 0, x <= low, x >= high)
                 slopes = np.where(is_stuck | ~np.isfinite(slopes), 0.0, slopes)
                 length = np.linalg.norm(slopes, axis=1, keepdims=True)
-                steps = np.nan_to_num((overshoot * gaps / length + 1e-11) * slopes / length)
+                steps = np.nan_to_num((overshoot * gaps / length + _INSIDE) * slopes / length)
             x = (x - steps.clip(-1, 1) * units).clip(low, high)
             own[:, free] = np.where(np.abs(x) < 1e-8 * units * self._has_zero[free], 0.0, x)
             for k in free if rounded else ():
@@ -183,17 +225,20 @@ class Region:
             rows = rows[has_moved.any(1)]
         return values
 
-    def _slopes(self, values: Array, margins: Array) -> Array:
-        """Return the `n x K` slopes, in encoded units, of the largest of `n x C` margins."""
-        slopes, worst = np.zeros(values.shape), margins.argmax(1)
-        for index in np.unique(worst):
-            condition, rows = self.conditions[index], worst == index
-            for k in (k for k in condition.columns if isinstance(self._axes[k], Number)):
-                probes = values[rows]
-                sides = np.where(probes[:, k] < self._ends[1, k], _PROBE, -_PROBE)
-                probes[:, k] += sides * self._axes[k].slopes(probes[:, k])
-                rises = condition.margins(self.blanked(probes)) - margins[rows, index]
-                slopes[rows, k] = rises / sides
+    def _units(self, k: int, values: Array) -> Array:
+        """Return how fast input k changes with its share of the range that a search may try."""
+        return self._axes[k].span * self._axes[k].slopes(values)
+
+    def _slopes(self, condition: Expression, values: Array) -> Array:
+        """Return the `n x K` slopes of a condition's margin, in those `_units`."""
+        columns = [k for k in condition.columns if isinstance(self._axes[k], Number)]
+        sides = np.where(values < self._ends[1], _PROBE, -_PROBE)
+        probes = np.repeat(values[None], 1 + len(columns), 0)
+        for probe, k in zip(probes[1:], columns, strict=True):
+            probe[:, k] += sides[:, k] * self._units(k, values[:, k])
+        margins = condition.margins(self.blanked(np.concatenate(probes))).reshape(len(probes), -1)
+        slopes = np.zeros(values.shape)
+        slopes[:, columns] = (margins[1:] - margins[0]).T / sides[:, columns]
         return slopes
 
     @property

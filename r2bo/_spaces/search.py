@@ -102,6 +102,7 @@ def climb(
 
     climbs = Climbs.of(X.flatten(1).cpu().numpy(), np.asarray(free))
     live = np.arange(len(X), dtype=np.intp)
+    behind = 1.0 if several else 0.02
     for _ in range(steps + 1):
         shape = len(live), *X.shape[1:]
         if project is None:
@@ -112,7 +113,7 @@ def climb(
             climbs.redirect(live, trials.reshape(len(live), -1))
         slopes = np.ascontiguousarray(slopes.reshape(len(live), -1))
         if not len(
-            live := advance(climbs, live, values, slopes, 1.0 if several else 0.02, tolerance)
+            live := advance(climbs, live, values, slopes, behind, tolerance, project is not None)
         ):
             break
     return X.new_tensor(climbs.best).view(X.shape), X.new_tensor(climbs.value)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from botorch.acquisition.multi_objective import IdentityMCMultiOutputObjective
 from botorch.models.transforms import Normalize
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import r2bo
@@ -90,6 +90,12 @@ def convex_domain(rng, kinds):
 
 
 @given(SEEDS, st.sets(st.sampled_from(["mixture", "inequality", "condition", "where"])))
+@settings(max_examples=100)
+@example(1744, {"mixture", "inequality"})  # the curvature so far leads off a bound
+@example(1849, {"condition"})  # a shorter step must stay on the curved edge
+@example(1701, {"mixture", "inequality", "condition", "where"})
+@example(17556, {"inequality", "condition", "where"})  # where those two meet
+@example(1736, {"mixture", "inequality", "condition", "where"})
 def test_a_climb_stays_within_its_bounds_and_ends_where_no_small_step_improves(seed, kinds):
     rng = np.random.default_rng(seed)
     domain, hill = convex_domain(rng, kinds), Hill(rng, 5)
