@@ -7,7 +7,7 @@ from pathlib import Path
 import moocore
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from r2bo import Campaign
 from r2bo.spaces import Choice, Condition, Linear, Real, Space
@@ -98,6 +98,16 @@ class Notebook(RuleBasedStateMachine):
         self.campaign.tell(row, replace=True)
         self.told[row["run"]] = row
 
+    @initialize()
+    def start_with_a_correction(self):
+        self.tell(0.5, 1.0, 2.0, "first")
+        self.sheets.append(self.campaign.results)
+        self.tell_again(1, "b", 3.0)
+
+    def tell_again(self, run, name, value):
+        self.told[run][name] = value
+        self.campaign.tell({key: self.told[run][key] for key in ("run", "a", "b")}, replace=True)
+
     @rule(x=st.floats(0, 1), note=NOTES)
     def plan(self, x, note):
         row = {"run": len(self.told) + len(self.pending) + 1, "x": x, "note": note}
@@ -109,8 +119,7 @@ class Notebook(RuleBasedStateMachine):
     def correct(self, data, name, value):
         run = data.draw(st.sampled_from(sorted(self.told.keys() - self.discarded)))
         self.sheets.append(self.campaign.results)
-        self.told[run][name] = value
-        self.campaign.tell({key: self.told[run][key] for key in ("run", "a", "b")}, replace=True)
+        self.tell_again(run, name, value)
 
     @precondition(lambda self: self.sheets)
     @rule(data=st.data())
