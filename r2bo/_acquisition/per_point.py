@@ -1,6 +1,6 @@
 """A batch's value as a sum over its points, which `PriorGuidedAcquisitionFunction` weights."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from botorch.acquisition.monte_carlo import SampleReducingMCAcquisitionFunction
@@ -14,7 +14,7 @@ _LEAST_SHARE = 1e-12  # of a batch's value, so that the log of a point's gain st
 class PerPoint:
     """The three methods that BoTorch calls on a function that reduces samples."""
 
-    _log: Any
+    _log: ClassVar[bool]
     model: Any
     forward: Any
 
