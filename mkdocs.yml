@@ -82,6 +82,7 @@ nav:
       - benchmarks.md
       - results/speed.md
       - results/search.md
+      - results/optimum.md
       - results/scale.md
       - results/traffic.md
       - results/growth.md

@@ -17,6 +17,7 @@ from benchmarks import (
     large,
     loops,
     messy,
+    optimum,
     paper,
     quality,
     robust,
@@ -109,6 +110,7 @@ def test_each_case_passes_the_device_check_and_both_classes_run(name, monkeypatc
         (scale, ["--release", ""], "| 100.0% |"),
         (changes, [], "| hyperbola | a `Condition` | 1 x 9 | 0 of 9 |"),
         (stopping, [], "| tnk | 30 |"),
+        (optimum, [], "| OSY |"),
     ],
     ids=[
         "suite",
@@ -122,6 +124,7 @@ def test_each_case_passes_the_device_check_and_both_classes_run(name, monkeypatc
         "scale",
         "changes",
         "stopping",
+        "optimum",
     ],
 )
 def test_each_other_page(module, extra, expected, tmp_path, monkeypatch):
