@@ -383,9 +383,13 @@ class Campaign(View):
             self._open(path, self._log.strategy.utility)
         self.save(path)
 
+    def _known_model(self) -> Predictor | None:
+        """Return the model of the present runs, if that has been fitted."""
+        is_current = self._predictor is not None and self._predictor.log.runs is self._log.runs
+        return self._predictor if is_current else None
+
     def _model(self) -> Predictor:
-        if self._predictor is None or self._predictor.log.runs is not self._log.runs:
-            self._predictor = Predictor(self._plan, self._log)
+        self._predictor = self._known_model() or Predictor(self._plan, self._log)
         return self._predictor
 
     def predict(self, rows: Any) -> DataFrame:
@@ -549,9 +553,9 @@ class Campaign(View):
 
     def _known_gain(self) -> float | None:
         """As `_gain`, if that has been computed. Printing must not wait for a fit."""
-        if self._predictor is None or self._predictor.log.runs is not self._log.runs:
+        if (predictor := self._known_model()) is None:
             return None
-        gain = self._predictor.known_gain(self._log, 1, None)
+        gain = predictor.known_gain(self._log, 1, None)
         return None if gain == math.inf else gain
 
     def __repr__(self) -> str:
