@@ -98,6 +98,10 @@ class Region:
             result &= ~(condition.margins(values) > 0)
         return result
 
+    def _margins(self, values: Array) -> Array:
+        """Return the `n x C` margins of the conditions, which are above zero where one fails."""
+        return np.column_stack([one.margins(values) for one in self.conditions])
+
     def _holds(self, values: Array) -> Array:
         return np.all([np.ones(len(values), bool), *(one(values) for one in self.conditions)], 0)
 
@@ -126,7 +130,7 @@ class Region:
         from r2bo._spaces.compiled_projection import project
 
         blanked = self.blanked(near)
-        margins = np.column_stack([one.margins(blanked) for one in self.conditions])
+        margins = self._margins(blanked)
         if not (margins > 0).any():
             return near
         is_blank, (n, K) = np.isnan(blanked), near.shape
@@ -197,7 +201,7 @@ class Region:
 
         for overshoot in _OVERSHOOTS if free else ():
             blanked = self.blanked(values[rows])
-            margins = np.column_stack([one.margins(blanked) for one in self.conditions])
+            margins = self._margins(blanked)
             # A point within the comparisons' tolerance also moves, as a user's own test has none.
             is_outside = ~self._holds(blanked) | (margins > 0).any(1)
             if not len(rows := rows[is_outside]):
