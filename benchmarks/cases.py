@@ -73,7 +73,7 @@ def _cost(X: Tensor) -> Tensor:
     return -X.mean(-1, keepdim=True)
 
 
-def _output(column: int, samples: Tensor) -> Tensor:
+def output_at(column: int, samples: Tensor) -> Tensor:
     return samples[..., column]
 
 
@@ -87,7 +87,7 @@ def set_up(kind: str, M: int, n: int, seed: int) -> Setup:
         Y = torch.column_stack([Y, *limits])
         keywords = {
             "objective": IdentityMCMultiOutputObjective(list(range(M))),
-            "constraints": [functools.partial(_output, M + index) for index in range(2)],
+            "constraints": [functools.partial(output_at, M + index) for index in range(2)],
         }
     if kind == "log":
         chain = ChainedOutcomeTransform(log=Log(), standardize=Standardize(M))

@@ -11,11 +11,10 @@ from botorch.acquisition.multi_objective import IdentityMCMultiOutputObjective
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.models import SingleTaskGP
 from botorch.test_functions import multi_objective, synthetic
-from torch import Tensor
 
 import r2bo
 from benchmarks import report
-from benchmarks.cases import fitted
+from benchmarks.cases import fitted, output_at
 from benchmarks.problems import unit_cube
 from benchmarks.runner import Result, Run, add_options, complete
 
@@ -39,10 +38,6 @@ OTHERS: dict[str, tuple[Any, str]] = {
     "ZDT3, with a budget": (functools.partial(multi_objective.ZDT3, 5), "inequality"),
     "GMM": (multi_objective.GMM, ""),
 }
-
-
-def _output(column: int, samples: Tensor) -> Tensor:
-    return samples[..., column]
 
 
 _FIRST = GenericMCObjective(lambda samples, X=None: samples[..., 0])
@@ -69,7 +64,7 @@ def set_up(name: str, count: int) -> tuple[Any, dict[str, Any]]:
         fitted(SingleTaskGP(X, Y)),
         X,
         objective=IdentityMCMultiOutputObjective(list(range(M))) if M > 1 else _FIRST,
-        constraints=[functools.partial(_output, k) for k in range(M, Y.shape[1])],
+        constraints=[functools.partial(output_at, k) for k in range(M, Y.shape[1])],
     )
     return acqf, rules
 
