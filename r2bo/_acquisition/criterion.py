@@ -233,9 +233,9 @@ class Criterion:
         is_same = space.is_near(found, self.frame.unit(self.state.pending), SAME_POINT)
         is_avoided = space.is_near(found, self.avoided, SAME_RUN)
         order = (is_same + 2 * is_avoided).argsort(stable=True)[:restarts]
-        return (
-            found[order[:1]] if most == 1 else self._greedy(found[order], is_avoided[order], most)
-        )
+        if most == 1:
+            return found[order[:1]]
+        return self._greedy(found[order], is_avoided[order], most)
 
     def _sampled(self, points: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
         """Return one joint sample's objectives and feasibility, and each point's weight."""

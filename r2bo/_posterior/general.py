@@ -161,10 +161,8 @@ class _Drawing:
 
 def _is_known(posterior: Any) -> bool:
     """Whether `_Drawing` takes it apart, where a posterior of any other type samples itself."""
-    return isinstance(posterior, PosteriorList) or type(posterior) in (
-        *_GAUSSIAN,
-        EnsemblePosterior,
-    )
+    kinds = *_GAUSSIAN, EnsemblePosterior
+    return isinstance(posterior, PosteriorList) or type(posterior) in kinds
 
 
 def _transformed(function: Callable[[Tensor], Tensor], samples: Tensor, inner: Any) -> Tensor:

@@ -182,8 +182,8 @@ class Number(Axis):
 
     def counts(self, values: Array) -> Array:
         """A discrete value may be missed by a small error. A continuous one must be in range."""
-        nearest, reach = self.snap(values), NEAR * self.share * self.slopes(values)
-        reach = reach * (self.size < math.inf)
+        nearest = self.snap(values)
+        reach = NEAR * self.share * self.slopes(values) * (self.size < math.inf)
         if self.size == 1:
             reach = 0.01 * abs(self.low) * (not self.is_whole or (values % 1 > 0))
         elif self.size < math.inf:  # the next step beyond a bound is not near

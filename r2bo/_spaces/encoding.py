@@ -23,7 +23,7 @@ from r2bo._spaces.points import is_near
 from r2bo._spaces.region import Region, Test, in_order
 
 Array = np.ndarray
-_REACH = 4.0
+_REACH = 4.0  # ranges by which the encoding may grow at each end
 _FAR_OUTSIDE = 0.1  # as a share of the range
 
 

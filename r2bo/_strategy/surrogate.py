@@ -175,9 +175,8 @@ class Surrogate:
             reach = axis.share * min(NEAR, 0.25 / axis.size)
             if axis.size == np.inf:
                 logs = [gp.fit.theta[columns[0]] for gp in self.gps.values()]
-                reach = max(
-                    axis.share * NEAR, by_model * _CONTEXT_REACH * np.exp(min(logs, default=3.0))
-                )
+                lengthscale = np.exp(min(logs, default=3.0))
+                reach = max(axis.share * NEAR, by_model * _CONTEXT_REACH * lengthscale)
             is_in &= ((moved - X)[:, columns].abs() <= reach).all(1)
         return is_in, moved
 
