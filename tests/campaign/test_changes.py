@@ -342,4 +342,6 @@ def test_remote_runs_are_left_out_of_the_search_and_are_still_predicted():
     old, new = np.split(advanced(one, 6, 2, bowls).results.index, [12])
     errors = (one.predict(one.results).a - one.results.a).abs()
     assert errors[new].max() < 0.01 and errors[old].max() < 0.01 * one.results.a.std()
-    assert one.outliers.empty and "failed" not in repr(one) and len(one.front) > 4
+    assert one.outliers.empty and "failed" not in repr(one)
+    # The whole front has 0.247. A model that keeps the remote runs reaches about 0.2.
+    assert moocore.hypervolume(one.front[["a", "b"]] * [-1, 1], ref=[0.5, 0.5]) > 0.22
