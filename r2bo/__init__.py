@@ -8,7 +8,7 @@ samples. Everything is maximized.
 import importlib
 from types import ModuleType
 
-from r2bo import _pickles, guarantees, models, pareto, problems, scalarizations, spaces, weights
+from r2bo import _compat, guarantees, models, pareto, problems, scalarizations, spaces, weights
 from r2bo._acquisition import (
     RandomizedGreedySchedule,
     ThresholdSchedule,
@@ -68,7 +68,7 @@ __all__ = [
     "weights",
 ]
 
-_pickles.register()
+_compat.serve_old_modules()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -79,6 +79,7 @@ def test_the_code_in_the_docs_runs_and_the_links_resolve(page, tmp_path, monkeyp
 LAYERS = [
     {
         "_checks",
+        "_compat",
         "_random",
         "_modules",
         "_threads",
@@ -99,7 +100,7 @@ LAYERS = [
     {"_strategy"},
     {"_runs"},
     {"_loop", "_campaign"},
-    {"integrations", "plots", "_pickles", "__init__"},
+    {"integrations", "plots", "__init__"},
 ]
 
 

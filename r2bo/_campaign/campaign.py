@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from pandas import DataFrame, Series
 
-from r2bo import _checks, _progress
+from r2bo import _checks, _compat, _progress
 from r2bo._acquisition import MAX_SIZE
 from r2bo._campaign import effects, remarks, saving, summary, tables
 from r2bo._campaign.cells import Row, read_rows
@@ -21,7 +21,7 @@ from r2bo._campaign.running import CampaignRunner
 from r2bo._campaign.sheets import read_table, write_table
 from r2bo._campaign.telling import Teller
 from r2bo._runs import File, Log, PathLike, View
-from r2bo._spaces import Pool, Space, domain_of
+from r2bo._spaces import Pool, Space
 from r2bo._utilities import R2Utility
 
 
@@ -57,6 +57,7 @@ class Campaign(View):
         ['run', 'time', 'base', 'yield', 'cost']
     """
 
+    _REBUILT = ("_log", "_file", "_plan", "_predictor")
     _predictor: Predictor | None = None
 
     def __init__(
@@ -76,22 +77,18 @@ class Campaign(View):
         self._log = self._plan.new_log(utility, seed, num_initial)
         self._log.strategy.check(torch.zeros(0, device="cpu"))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_predictor"}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Open also what an earlier release pickled, which held one state for the plan and log."""
-        if (old := state.get("_state")) is not None:
-            *fields, strategy = old.plan
-            runs = {
-                n: r if r.state == "told" else r._replace(results=())
-                for n, r in old.records.items()
-            }
-            log = Log(domain_of(fields[0]), strategy, runs, old.progress, old.answers)
-            state = {"_plan": Plan(*fields), "_log": log, "_file": File(saving.FORMAT)}
-        plan, file = state["_plan"], state["_file"].of(saving.FORMAT)
-        log = state["_log"].replaced(domain=domain_of(plan.space, plan.retired))
-        vars(self).update(state, _log=log, _file=file)
+        if "json" in state:
+            saved = saving.FORMAT.parse(state["json"], "the pickle")
+            self._plan, self._log = saving.from_saved(saved, state["utility"])
+            self._file = File(saving.FORMAT, state["seen"])
+            vars(self).update(state["attributes"])
+            return
+        fields, old = _compat.old_campaign(state)
+        self._plan = Plan(*fields)
+        self._log = self._plan.new_log(old.utility, old.seed, old.num_initial).with_old(old)
+        self._file = File(saving.FORMAT, old.seen)
+        vars(self).update(state)
 
     @property
     def space(self) -> Space | Pool:
@@ -573,7 +570,10 @@ class Campaign(View):
         Args:
             path: The file to write, in a folder that exists.
         """
-        self._file.write(path, saving.to_saved(self._plan, self._log))
+        self._file.write(path, self._saved())
+
+    def _saved(self) -> bytes:
+        return saving.to_saved(self._plan, self._log)
 
     @classmethod
     def load(cls, path: PathLike, *, utility: R2Utility | None = None) -> Self:

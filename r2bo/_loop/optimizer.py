@@ -1,6 +1,5 @@
 """Bayesian optimization by ask and tell, for experiments that take days and sometimes fail."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo import _checks, _labels, _progress
+from r2bo import _checks, _compat, _labels, _progress
 from r2bo._checks import ArrayLike
 from r2bo._goals import Goals
 from r2bo._loop import saving
 from r2bo._random import resolve_seed
 from r2bo._runs import File, Log, PathLike, Run, View, settled
-from r2bo._runs.saving import read_progress
+from r2bo._runs.saving import CUSTOM
 from r2bo._spaces import Domain
 from r2bo._strategy import Progress, Schedule, Strategy
 from r2bo._utilities import R2Utility, check_utility
-from r2bo._utilities.specs import from_spec, to_spec
+from r2bo._utilities.specs import to_spec
 
 _DTYPES = {
     str(dtype): dtype for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -96,25 +95,44 @@ class Optimizer(View):
         self._columns = {"X": _labels.labels_of(bounds), "Y": None}
         self._dtypes, self._file = dict.fromkeys("XY", self._bounds.dtype), File(saving.FORMAT)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The bounds are among the attributes, and so carry the device."""
+        schedule = self._log.strategy.schedule
+        is_custom = saving.schedule_to_spec(schedule) == CUSTOM
+        return super().__getstate__() | {"schedule": schedule if is_custom else None}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Open also what earlier releases pickled, which held tensors in place of the log."""
-        if "_log" in state:
-            vars(self).update(
-                state, _log=state["_log"].replaced(domain=Domain.box(state["_bounds"]))
-            )
-            self._file = self._file.of(saving.FORMAT)
+        if "json" not in state:
+            self._upgrade(state)
             return
-        if "_strategy" not in state:
-            goals = Goals.plain(state["_maximize"], state["_Y"].shape[1] - state["_M"])
-            arguments = state["_utility"], state["_schedule"], state["_seed"]
-            state["_strategy"] = Strategy(goals, *arguments, state.get("_rules", True))
-            state["_progress"] = Progress(state["_num_sobol"], state["_round"], state["_starts"])
-        self._bounds, self._file = state["_bounds"], File(saving.FORMAT)
-        self._columns = state.get("_columns", {"X": None, "Y": None})
-        self._dtypes = {name: state[f"_{name}"].dtype for name in "XY"}
-        log = Log(Domain.box(self._bounds), state["_strategy"], device=self._bounds.device)
-        log = _told(log, _array(state["_X"]), _array(state["_Y"]))
-        self._log = log.with_asked(_array(state["_pending"]), state["_progress"])
+        vars(self).update(state["attributes"])
+        saved = saving.FORMAT.parse(state["json"], "the pickle")
+        self._log = saving.read_log(saved, self._bounds, state["utility"], state["schedule"])
+        self._file = File(saving.FORMAT, state["seen"])
+
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        """Take what an earlier release pickled. The first ones held tensors in place of runs."""
+        maximize, num_constraints, old = _compat.old_optimizer(state)
+        strategy = Strategy(
+            goals=Goals.plain(maximize, num_constraints),
+            utility=old.utility,
+            schedule=old.schedule,  # type: ignore[arg-type]
+            seed=old.seed,
+            rules=old.rules,
+            num_initial=old.num_initial,
+        )
+        bounds = state["_bounds"]
+        log = Log(Domain.box(bounds), strategy, device=bounds.device).with_old(old)
+        if "_log" in state:
+            vars(self).update(state)
+        else:
+            log = _told(log, _array(state["_X"]), _array(state["_Y"]))
+            log = log.with_asked(_array(state["_pending"]), log.progress)
+            self._bounds = bounds
+            self._columns = state.get("_columns", {"X": None, "Y": None})
+            self._dtypes = {name: state[f"_{name}"].dtype for name in "XY"}
+        self._log = log
+        self._file = File(saving.FORMAT, old.seen)
 
     @property
     def _told(self) -> list[int]:
@@ -296,8 +314,9 @@ class Optimizer(View):
             if saved["version"] < 2:
                 saved |= {"rules": True, "columns": {"X": None, "Y": None}}
             dtypes = {name: _DTYPES[saved["dtypes"][name]] for name in ("bounds", "X", "Y")}
+            bounds = _checks.box("bounds", saved["bounds"], "D").to(target, dtypes.pop("bounds"))
             self = cls(
-                _checks.box("bounds", saved["bounds"], "D").to(target, dtypes.pop("bounds")),
+                bounds,
                 saved["num_objectives"],
                 utility=utility,
                 schedule=schedule or saving.schedule_from_spec(saved["schedule"]),
@@ -307,11 +326,7 @@ class Optimizer(View):
                 rules=saved["rules"],
                 num_initial=saved["num_initial"] if saved["version"] >= 3 else None,
             )
-            # The saved utility is not tried out, so that the results open even if it is unusable.
-            check_utility(utility := utility or from_spec(saved["utility"]), optional=True)
-            strategy = dataclasses.replace(self._log.strategy, utility=utility)
-            runs, progress = saving.read_runs(saved), read_progress(saved)
-            self._log = self._log.replaced(strategy=strategy, runs=runs, progress=progress)
+            self._log = saving.read_log(saved, bounds, utility, schedule)
             self._columns = {name: saved["columns"][name] for name in "XY"}
             self._dtypes, self._file = dtypes, file
         return self

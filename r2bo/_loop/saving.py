@@ -3,10 +3,16 @@
 import math
 from typing import Any
 
+from torch import Tensor
+
 from r2bo import _checks
 from r2bo._acquisition import RandomizedGreedySchedule, ThresholdSchedule
-from r2bo._runs import Format, Run, Runs, Saved
-from r2bo._runs.saving import CUSTOM
+from r2bo._goals import Goals
+from r2bo._runs import Format, Log, Run, Runs, Saved
+from r2bo._runs.saving import CUSTOM, read_progress
+from r2bo._spaces import Domain
+from r2bo._strategy import Strategy
+from r2bo._utilities import R2Utility, check_utility
 from r2bo._utilities.specs import from_spec
 
 _SCHEDULES = {kind.__name__: kind for kind in (ThresholdSchedule, RandomizedGreedySchedule)}
@@ -37,6 +43,31 @@ def read_runs(saved: Saved) -> Runs:
         errors = (math.nan,) * len(results)
         runs[_checks.integer("numbers", number)] = Run(state, inputs, own, results + errors)  # type: ignore[arg-type]
     return runs
+
+
+def read_log(saved: Saved, bounds: Tensor, utility: R2Utility | None, schedule: Any) -> Log:
+    """Return the log, on the device of the bounds. A utility or a schedule replaces the saved one.
+
+    The saved utility is not tried out, so that the results open even if it is unusable.
+    """
+    utility = utility or from_spec(saved["utility"])
+    check_utility(utility, optional=True)
+    maximize = _checks.directions(saved["maximize"], saved["num_objectives"])
+    strategy = Strategy(
+        goals=Goals.plain(maximize, saved["num_constraints"]),
+        utility=utility,
+        schedule=schedule or schedule_from_spec(saved["schedule"]),
+        seed=saved["seed"],
+        rules=saved["rules"],
+        num_initial=saved["num_initial"] if saved["version"] >= 3 else None,
+    )
+    return Log(
+        domain=Domain.box(bounds),
+        strategy=strategy,
+        runs=read_runs(saved),
+        progress=read_progress(saved),
+        device=bounds.device,
+    )
 
 
 def _definition(saved: Saved) -> list[object]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from r2bo import _checks
+from r2bo._compat import OldLoop
 from r2bo._spaces import NEAR, Domain, restricted
 from r2bo._strategy import Observations, Progress, Request, Strategy, added_later, remote_from
 from r2bo._utilities import StandardR2Utility
@@ -60,7 +61,6 @@ def _same(first: tuple[float, ...], second: tuple[float, ...] | None) -> bool:
 
 
 Runs = dict[int, Run]
-_CACHED = ("spanned", "_remote_from")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,8 +84,10 @@ class Log:
     def replaced(self, **fields: Any) -> Self:
         return dataclasses.replace(self, **fields)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in _CACHED}
+    def with_old(self, old: OldLoop) -> Self:
+        """Return it with the runs, the progress and the answers of an earlier release's pickle."""
+        runs = {number: Run(*fields) for number, fields in old.runs.items()}
+        return self.replaced(runs=runs, progress=Progress(*old.progress), answers=old.answers)
 
     @functools.cached_property
     def _remote_from(self) -> float:

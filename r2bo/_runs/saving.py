@@ -7,9 +7,9 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, SupportsIndex
 
-from r2bo import _checks
+from r2bo import _checks, _compat
 from r2bo._runs import storage
 from r2bo._runs.log import Log, Runs
 from r2bo._runs.storage import PathLike
@@ -36,10 +36,7 @@ class Format(NamedTuple):
 
     def dumped(self, log: Log, own: Saved) -> bytes:
         """Return a file with what all formats hold of a log, and this one's `own` keys."""
-        try:
-            utility = to_spec(log.strategy.utility)
-        except NotBuiltIn:
-            utility = CUSTOM
+        utility = _utility_spec(log)
         head = {"format": f"r2bo {self.kind}", "version": self.version, "utility": utility}
         shared = {"seed": log.strategy.seed, "num_initial": log.strategy.num_initial}
         saved = head | shared | log.progress._asdict() | own
@@ -78,6 +75,13 @@ class Format(NamedTuple):
         )
 
 
+def _utility_spec(log: Log) -> Any:
+    try:
+        return to_spec(log.strategy.utility)
+    except NotBuiltIn:
+        return CUSTOM
+
+
 def _each_key_once(pairs: list[tuple[str, Any]]) -> Saved:
     if len(result := dict(pairs)) < len(pairs):
         raise ValueError("a key comes twice")
@@ -94,14 +98,9 @@ def read_progress(saved: Saved) -> Progress:
 class File:
     """Remembers each file as a log last read or wrote it, to notice what others have saved."""
 
-    def __init__(self, form: Format) -> None:
-        self._format, self._seen = form, dict[Path, bytes]()
-
-    def of(self, form: Format) -> "File":
-        """Return it with today's format, which one that an earlier release pickled lacks."""
-        result = File(form)
-        result._seen = self._seen
-        return result
+    def __init__(self, form: Format, seen: dict[Path, bytes] | None = None) -> None:
+        self._format = form
+        self.seen = dict(seen or {})
 
     @contextlib.contextmanager
     def reading(self, path: PathLike, **own: Any) -> Iterator[Saved]:
@@ -117,7 +116,7 @@ class File:
                 f"path must be a {self._format.kind} saved by r2bo, got a damaged one: {path} "
                 f"({type(error).__name__}: {error})"
             ) from error
-        self._seen[Path(path).resolve()] = hashlib.sha256(content).digest()
+        self.seen[Path(path).resolve()] = hashlib.sha256(content).digest()
 
     def compare(self, path: PathLike, ours: bytes) -> str:
         """Say whether a file is "earlier" than our content, "later", or "other".
@@ -127,12 +126,12 @@ class File:
         """
         target = _checks.path(path).resolve()
         content = target.read_bytes() if target.is_file() else b""
-        if not content or hashlib.sha256(content).digest() in self._seen.values():
+        if not content or hashlib.sha256(content).digest() in self.seen.values():
             return "earlier"
         form = self._format
         with contextlib.suppress(*_DAMAGE):
             theirs, own = form.parse(content, path), form.parse(ours, path)
-            if target not in self._seen and form.is_within(theirs, own):
+            if target not in self.seen and form.is_within(theirs, own):
                 return "earlier"
             if form.is_within(own, theirs) and form.definition(own) == form.definition(theirs):
                 return "later"
@@ -153,7 +152,7 @@ class File:
             is_earlier = self.compare(path, content) == "earlier"
             copy = None if is_earlier else storage.copied(Path(path))
             storage.write_atomically(path, content)
-        self._seen[Path(path).resolve()] = hashlib.sha256(content).digest()
+        self.seen[Path(path).resolve()] = hashlib.sha256(content).digest()
         if copy:
             warnings.warn(
                 f"{path} did not hold an earlier state of this {self._format.kind}. It is kept as "
@@ -164,10 +163,31 @@ class File:
 
 
 class View:
-    """What the runner needs of `Optimizer` and `Campaign`."""
+    """What `Optimizer` and `Campaign` share: a log, its files, and pickling as the saved JSON."""
 
     _log: Log
     _file: File
+    _REBUILT: ClassVar[tuple[str, ...]] = ("_log", "_file")  # attributes that no pickle holds
 
     def save(self, path: PathLike) -> None:
         raise NotImplementedError
+
+    def _saved(self) -> bytes:
+        raise NotImplementedError
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Name the class by its public name, so that the pickle does not depend on its module."""
+        if not type(self).__module__.startswith("r2bo."):  # a user's subclass
+            return super().__reduce_ex__(protocol)
+        return _compat.blank, (type(self).__name__,), self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the JSON, and beside it the user's own code and any further attributes."""
+        content = self._saved()
+        is_custom = _utility_spec(self._log) == CUSTOM
+        return {
+            "json": content,
+            "utility": self._log.strategy.utility if is_custom else None,
+            "seen": self._file.seen,
+            "attributes": {k: v for k, v in vars(self).items() if k not in self._REBUILT},
+        }

@@ -55,8 +55,10 @@ class Space:
         """The constraints, as they were given."""
         return self._constraints
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_domain"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release may have encoded it in another way."""
         vars(self).update(state, _domain=Domain(state["_inputs"], state["_constraints"]))
 
     def __repr__(self) -> str:
@@ -168,9 +170,14 @@ class Pool:
         """The constraints, as they were given."""
         return self._constraints
 
+    def __getstate__(self) -> dict[str, Any]:
+        values = self._domain.values
+        return {"_inputs": self._inputs, "_constraints": self._constraints, "values": values}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release may have encoded it in another way."""
-        self._set_up(state["_inputs"], state["_domain"].values, state.get("_constraints", ()))
+        """Earlier releases pickled the whole domain."""
+        values = state["values"] if "values" in state else state["_domain"].values
+        self._set_up(state["_inputs"], values, state.get("_constraints", ()))
 
     def __len__(self) -> int:
         return len(self._domain.values)

@@ -2,6 +2,7 @@ import gzip
 import json
 import os
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ import torch
 import r2bo
 from r2bo import Optimizer
 from r2bo.integrations.optuna import R2Sampler
+from tests.campaign.helpers import advanced, line, trade_off
 from tests.helpers import UNIT_SQUARE, bowls, tensor
 from tests.loop.test_optimizer import run
 
@@ -133,7 +135,7 @@ def pickled(release):
     return pickle.loads(gzip.decompress(FIXTURE.with_name(f"pickle_{release}.pkl.gz").read_bytes()))
 
 
-@pytest.mark.parametrize("release", ["7b39482", "f93f182", "eacee06"])
+@pytest.mark.parametrize("release", ["7b39482", "f93f182", "eacee06", "8a6f01e"])
 def test_an_optimizer_and_a_sampler_pickled_by_a_release_go_on(release):
     old = pickled(release)
     optimizer = pickle.loads(pickle.dumps(old["optimizer"]))
@@ -162,6 +164,46 @@ def test_campaigns_and_a_model_pickled_by_a_release_go_on(release, tmp_path):
     new.load_state_dict(old["state_dict"])
     torch.testing.assert_close(old["model"].posterior(point).mean, tensor(old["mean"]))
     torch.testing.assert_close(new.posterior(point).mean, tensor(old["mean"]), rtol=1e-2, atol=0)
+
+
+def test_formulas_retired_labels_notes_and_utilities_pickled_by_a_release_go_on():
+    old = pickled("8a6f01e")
+    for one, results in zip(old["campaigns"], old["results"], strict=True):
+        assert one.results.to_csv() == results and len(one.pending) == 1
+    coating, pool = old["campaigns"]
+    asked = coating.ask(where={"humidity": 50})
+    assert asked.run[0] == 15 and asked.solvent[0] in ("MEK", "xylene")
+    assert pool.ask().x[0] < 0.95 and "1 answered" in repr(pool)
+    values = [utility(old["model_data"][1]).item() for utility in old["utilities"]]
+    assert values == pytest.approx(old["utility_values"], rel=1e-12)
+
+
+class Named(r2bo.Campaign):
+    name = "none"
+
+
+def twice(n):
+    return 2.0
+
+
+def test_a_pickle_holds_the_json_the_users_code_and_no_private_class(tmp_path):
+    optimizer = run(Optimizer(UNIT_SQUARE.float(), 2, seed=0), bowls, 2, 4)
+    campaign = advanced(line(), 2, 3, trade_off)
+    for one in (optimizer, campaign):
+        one.save(path := tmp_path / type(one).__name__)
+        content = pickle.dumps(one)
+        assert path.read_bytes() in content
+        assert re.findall(rb"r2bo\.[\w.]+", content) == [b"r2bo._compat"]
+        copied = pickle.loads(content)
+        assert str(copied.ask(2)) == str(one.ask(2))
+        copied.save(path)  # it knows the file, and so keeps no copy and gives no warning
+    named = Named(campaign.space, campaign.objectives, utility=r2bo.R2Utility(torch.tanh))
+    named.name = "first"
+    named = pickle.loads(pickle.dumps(named))
+    assert type(named) is Named and named.name == "first"
+    assert named._log.strategy.utility.scalarization.function is torch.tanh
+    scheduled = pickle.loads(pickle.dumps(Optimizer(UNIT_SQUARE, 2, schedule=twice)))
+    assert scheduled._log.strategy.schedule is twice
 
 
 def test_an_abandoned_point_is_not_offered_again_also_after_saving(tmp_path):
