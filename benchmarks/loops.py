@@ -20,7 +20,7 @@ from torch import Tensor
 import r2bo
 from benchmarks.problems import get_problem, unit_cube, utility_of
 from benchmarks.runner import Result
-from r2bo._threads import one_blas_thread
+from r2bo._support.threads import one_blas_thread
 
 
 def run_loop(

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from r2bo import _checks
-from r2bo._checks import ArrayLike
-from r2bo._chunks import chunk_size
 from r2bo._envelope import Envelope
-from r2bo._random import child_seed, resolve_seed
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
+from r2bo._support.chunks import chunk_size
+from r2bo._support.seeds import child_seed, resolve_seed
 from r2bo._utilities import Draw, HypervolumeUtility, R2Utility, check_utility
 from r2bo.pareto import is_pareto_optimal
 
@@ -54,17 +54,17 @@ def greedy_select(
         >>> greedy_select(Y, 2, HypervolumeUtility([0.0, 0.0]), exact=True)
         tensor([1, 3])
     """
-    given = _checks.tensor("Y", Y, "n x M", 2)
+    given = checks.tensor("Y", Y, "n x M", 2)
     values = given.double()
-    _checks.limit("the number of objectives", values.shape[1], _checks.MAX_OBJECTIVES)
-    k = _checks.integer("k", k, low=0, high=len(values))
+    checks.limit("the number of objectives", values.shape[1], checks.MAX_OBJECTIVES)
+    k = checks.integer("k", k, low=0, high=len(values))
     check_utility(utility, optional=True)
     if exact and resample:
         raise ValueError("resample must be False if exact is True, as nothing is sampled, got True")
     seed = resolve_seed(seed) if seed is not None or utility is None or resample else None
     utility = (utility or HypervolumeUtility(seed=seed)).completed(values, seed)
     pairs = len(values) * utility.count_parameters(given)
-    _checks.limit("the number of rows times parameters", pairs, _MAX_PAIRS)
+    checks.limit("the number of rows times parameters", pairs, _MAX_PAIRS)
     exact, redrawn = exact and utility.is_sampled, resample and utility.is_sampled
     extremes = torch.stack([values.amin(0), values.amax(0)])
 

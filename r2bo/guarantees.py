@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from r2bo import _checks
-from r2bo._checks import ArrayLike
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
 
 __all__ = [
     "aeui_error",
@@ -47,7 +47,7 @@ def greedy_factor(N: int, P: int) -> float:
         >>> round(greedy_factor(5, 5), 3)
         0.632
     """
-    return -math.expm1(-_checks.integer("N", N) / _checks.integer("P", P))
+    return -math.expm1(-checks.integer("N", N) / checks.integer("P", P))
 
 
 def approximate_greedy_error(
@@ -75,7 +75,7 @@ def approximate_greedy_error(
         >>> round(approximate_greedy_error(0.05, P=1, N=1, J=1000), 3)
         0.094
     """
-    return _sampling_error(4, delta, P, N, _checks.integer("J", J), C)
+    return _sampling_error(4, delta, P, N, checks.integer("J", J), C)
 
 
 def required_samples(epsilon: float, delta: float, P: int, N: int, C: float = 1.0) -> int:
@@ -98,8 +98,8 @@ def required_samples(epsilon: float, delta: float, P: int, N: int, C: float = 1.
         >>> required_samples(0.1, 0.05, P=1, N=1)
         877
     """
-    scale = _checks.number("C", C, strict=True) * _checks.integer("P", P)
-    ratio = scale / _checks.number("epsilon", epsilon, strict=True)
+    scale = checks.number("C", C, strict=True) * checks.integer("P", P)
+    ratio = scale / checks.number("epsilon", epsilon, strict=True)
     return math.ceil(2 * ratio**2 * _log_term(4, delta, N))
 
 
@@ -137,7 +137,7 @@ def aeui_error(
         >>> [round(e, 2) for e in aeui_error(0.05, P=1, N=1, J=1000, H=1000, adjustments=0.1)]
         [0.1, 0.2]
     """
-    samples = min(_checks.integer("J", J), _checks.integer("H", H))
+    samples = min(checks.integer("J", J), checks.integer("H", H))
     return _sampling_error(12, delta, P, N, samples, C), _model_error(
         "adjustments", adjustments, P, N
     )
@@ -178,7 +178,7 @@ def mixed_error(
         >>> [round(e, 2) for e in mixed_error(0.5, 0.05, 1, 1, 1000, 1000, 0.3, 0.1)]
         [0.1, 0.4]
     """
-    p = _checks.number("p", p, high=1.0)
+    p = checks.number("p", p, high=1.0)
     sampling = aeui_error(delta, P, N, J, H, 0.0, C)[0]
     plain = _model_error("eui_adjustments", eui_adjustments, P, N)
     return sampling, (1 - p) * plain + p * _model_error("aeui_adjustments", aeui_adjustments, P, N)
@@ -186,7 +186,7 @@ def mixed_error(
 
 def _log_term(events: int, delta: float, N: int) -> float:
     return math.log(
-        events * _checks.integer("N", N) / _checks.number("delta", delta, high=1.0, strict=True)
+        events * checks.integer("N", N) / checks.number("delta", delta, high=1.0, strict=True)
     )
 
 
@@ -195,7 +195,7 @@ def _sampling_error(
 ) -> float:
     # sqrt(2 / samples * log(events N / delta)) * sum_n C_(n-1) (1 - 1/P)^(N - n)
     width = math.sqrt(2 / samples * _log_term(events, delta, N))
-    return width * _discounted("C", C, 1 - 1 / _checks.integer("P", P), N)
+    return width * _discounted("C", C, 1 - 1 / checks.integer("P", P), N)
 
 
 def _model_error(name: str, adjustments: float | ArrayLike, P: int, N: int) -> float:
@@ -204,8 +204,8 @@ def _model_error(name: str, adjustments: float | ArrayLike, P: int, N: int) -> f
 
 
 def _discounted(name: str, terms: float | ArrayLike, rate: float, N: int) -> float:
-    _checks.limit("N", N, _MAX_ROUNDS)
-    values = _checks.tensor(name, terms, "() or N", (0, 1)).double().cpu().numpy()
+    checks.limit("N", N, _MAX_ROUNDS)
+    values = checks.tensor(name, terms, "() or N", (0, 1)).double().cpu().numpy()
     if values.shape not in ((), (N,)) or (values < 0).any():
         raise ValueError(f"{name} must be one non-negative number or N = {N} of them, got {values}")
     return float((values * rate ** np.arange(N - 1, -1, -1.0)).sum())

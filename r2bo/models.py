@@ -19,7 +19,7 @@ from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor, nn
 
-from r2bo import _transforms
+from r2bo._support import transforms
 
 __all__ = [
     "LogWarp",
@@ -56,12 +56,12 @@ class NormalizeWithRadius(InputTransform, nn.Module):
     def __init__(self, bounds: Tensor, columns: list[int]) -> None:
         nn.Module.__init__(self)
         lower, upper = bounds
-        self.register_buffer("frame", _transforms.radius_frame(bounds, columns))
+        self.register_buffer("frame", transforms.radius_frame(bounds, columns))
         self.register_buffer("offset", nn.functional.pad(lower, (0, 1))[None])
         self.register_buffer("coefficient", nn.functional.pad(upper - lower, (0, 1), value=1)[None])
 
     def transform(self, X: Tensor) -> Tensor:
-        radius = _transforms.radius(X, self.frame)[0]
+        radius = transforms.radius(X, self.frame)[0]
         return (torch.cat([X, radius], -1) - self.offset) / self.coefficient
 
     def untransform(self, X: Tensor) -> Tensor:
@@ -81,12 +81,12 @@ class RadialKernel(ScaleKernel):
     """
 
     def forward(self, x1: Tensor, x2: Tensor, **options: Any) -> Any:
-        return super().forward(_transforms.with_radius(x1), _transforms.with_radius(x2), **options)
+        return super().forward(transforms.with_radius(x1), transforms.with_radius(x2), **options)
 
 
 class _WithRadius(TensorTransform):
     def forward(self, values: Tensor) -> Tensor:
-        return _transforms.with_radius(values)
+        return transforms.with_radius(values)
 
 
 @GenKernelFeatures.register(RadialKernel)
@@ -218,7 +218,7 @@ class LogWarp(OutcomeTransform):
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        Z, slope = _transforms.warp(Y, self.low, self.high, self.t, torch)
+        Z, slope = transforms.warp(Y, self.low, self.high, self.t, torch)
         noise = None if Yvar is None else Yvar * (slope / self.scale) ** 2
         return (Z - self.shift) / self.scale, noise
 
@@ -258,7 +258,7 @@ def _mapped(posterior: Any, function: Any) -> TransformedPosterior:
     """Return the posterior of a function of each entry, with its moments by quadrature."""
 
     def moments(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        rule = _transforms.quadrature(48, mean)
+        rule = transforms.quadrature(48, mean)
         nodes, weights = (one.view(-1, *[1] * mean.ndim) for one in rule)
         values = function(mean + variance.sqrt() * nodes)
         first = (weights * values).sum(0)

@@ -6,8 +6,8 @@ import moocore
 import torch
 from torch import Tensor
 
-from r2bo import _checks
-from r2bo._checks import ArrayLike
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
 from r2bo._utilities import R2Utility, check_utility
 
 __all__ = ["dominates", "is_pareto_optimal", "r2_metric", "set_dominates"]
@@ -22,9 +22,9 @@ def _check_kind(kind: str, *allowed: str) -> None:
 
 def _pair(given: dict[str, ArrayLike], shape: str, ndim: int | tuple[int, ...]) -> list[Tensor]:
     """Read two arguments. A list takes the device and the precision of a tensor beside it."""
-    values = {name: _checks.tensor(name, value, shape, ndim) for name, value in given.items()}
+    values = {name: checks.tensor(name, value, shape, ndim) for name, value in given.items()}
     (_, first), (name, second) = values.items()
-    _checks.width(name, second, first.shape[-1])
+    checks.width(name, second, first.shape[-1])
     like = next((values[k] for k in given if isinstance(given[k], Tensor)), first)
     return [one if isinstance(given[k], Tensor) else one.to(like) for k, one in values.items()]
 
@@ -103,7 +103,7 @@ def is_pareto_optimal(Y: ArrayLike) -> Tensor:
         >>> is_pareto_optimal([[2, 1], [1, 1], [1, 2]]).tolist()
         [True, False, True]
     """
-    values = _checks.tensor("Y", Y, "n x M", 2, allow_empty=True)
+    values = checks.tensor("Y", Y, "n x M", 2, allow_empty=True)
     if len(values) == 0 or values.shape[-1] == 1:
         return (values >= (values.max() if len(values) else 0)).all(-1)
     mask = moocore.is_nondominated(values.double().cpu().numpy(), maximise=True, keep_weakly=True)

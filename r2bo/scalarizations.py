@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from r2bo import _checks
-from r2bo._checks import ArrayLike
 from r2bo._form import MINIMUM, NORM, SHORTFALL, SUM, VOLUME, Form, norm
-from r2bo._modules import replace
-from r2bo._random import unit_points
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
+from r2bo._support.modules import replace
+from r2bo._support.seeds import unit_points
 from r2bo.weights import WeightDistribution
 
 Weights = ArrayLike | WeightDistribution
@@ -65,14 +65,14 @@ class Scalarization(nn.Module):
         super().__init__()
         if any(isinstance(value, WeightDistribution) for value in parameters.values()):
             count = parameters.pop("num_samples", None)
-            seed = _checks.integer("seed", parameters.pop("seed", 0), low=0)
-            self._sampling = count and _checks.integer("num_samples", count), seed
+            seed = checks.integer("seed", parameters.pop("seed", 0), low=0)
+            self._sampling = count and checks.integer("num_samples", count), seed
         shapes = {}
         for name, value in parameters.items():
             if isinstance(value, WeightDistribution):
                 self.add_module(name, value)
                 continue
-            rows = torch.atleast_2d(_checks.tensor(name, value, "M or J x M", (1, 2)))
+            rows = torch.atleast_2d(checks.tensor(name, value, "M or J x M", (1, 2)))
             if name == "weights" and (rows.amin() < 0 or rows.amax(-1).amin() == 0):
                 raise ValueError(
                     f"weights must be non-negative with no row all zero, got {rows[:4].tolist()}"
@@ -101,7 +101,7 @@ class Scalarization(nn.Module):
             The `... x J` scores, where larger is better.
         """
         form = self._form()
-        _checks.width("Y", Y, len(form.weights))
+        checks.width("Y", Y, len(form.weights))
         form = form._replace(weights=form.weights.to(Y), origin=form.origin.to(Y))
         return form.score(form.level(Y))
 
@@ -139,7 +139,7 @@ def form_of(scalarization: Any) -> Form | None:
 
 
 def _order(p: float) -> float:
-    return math.inf if p == math.inf else _checks.number("p", p, low=1.0)
+    return math.inf if p == math.inf else checks.number("p", p, low=1.0)
 
 
 class LinearScalarization(Scalarization):
@@ -239,7 +239,7 @@ class AugmentedChebyshevScalarization(ChebyshevScalarization):
 
     def __init__(self, weights: Weights, ideal_point: ArrayLike, gamma: float = 0.05) -> None:
         super().__init__(weights, ideal_point)
-        self.gamma = _checks.number("gamma", gamma)
+        self.gamma = checks.number("gamma", gamma)
 
     def _form(self) -> Form:
         return super()._form()._replace(gamma=self.gamma)
@@ -303,7 +303,7 @@ class IGDScalarization(Scalarization):
     def __init__(self, targets: ArrayLike, p: float = 2.0, q: float = 1.0) -> None:
         super().__init__(targets=targets)
         self.p = _order(p)
-        self.q = _checks.number("q", q, low=1.0)
+        self.q = checks.number("q", q, low=1.0)
 
     def _form(self) -> Form:
         ones = torch.ones_like(self.targets[:1].mT)
@@ -356,10 +356,10 @@ class PBIScalarization(Scalarization):
 
     def __init__(self, weights: Weights, ideal_point: ArrayLike, penalty: float = 5.0) -> None:
         super().__init__(weights=weights, ideal_point=ideal_point)
-        self.penalty = _checks.number("penalty", penalty)
+        self.penalty = checks.number("penalty", penalty)
 
     def forward(self, Y: Tensor) -> Tensor:
-        _checks.width("Y", Y, self.weights.shape[-1])
+        checks.width("Y", Y, self.weights.shape[-1])
         weights = self.weights.to(Y).mT
         line = weights / norm(weights, 2).unsqueeze(-2)
         shortfall = self.ideal_point.to(Y).mT - Y.unsqueeze(-1)

@@ -12,9 +12,9 @@ import torch
 from scipy import special
 from torch import Tensor, nn
 
-from r2bo import _checks
 from r2bo._preferences import posterior_weights
-from r2bo._random import unit_points
+from r2bo._support import checks
+from r2bo._support.seeds import unit_points
 
 __all__ = [
     "ImportanceWeights",
@@ -150,15 +150,15 @@ class ImportanceWeights(WeightDistribution):
 
     importances: Tensor
 
-    def __init__(self, importances: _checks.ArrayLike, concentration: float = 20.0) -> None:
+    def __init__(self, importances: checks.ArrayLike, concentration: float = 20.0) -> None:
         super().__init__()
-        self.register_buffer("importances", _checks.tensor("importances", importances, "M", 1))
+        self.register_buffer("importances", checks.tensor("importances", importances, "M", 1))
         if not (self.importances > 0).all():
             raise ValueError(f"importances must be positive, got {self.importances.tolist()}")
-        self.concentration = _checks.number("concentration", concentration, strict=True)
+        self.concentration = checks.number("concentration", concentration, strict=True)
 
     def forward(self, uniform: Tensor) -> Tensor:
-        _checks.width("importances", self.importances, uniform.shape[-1])
+        checks.width("importances", self.importances, uniform.shape[-1])
         shares = self.importances.double() / self.importances.double().sum()
         gammas = [
             _gamma_quantile(self.concentration * share, column)
@@ -196,7 +196,7 @@ class RankedWeights(WeightDistribution):
     def __init__(self, order: Sequence[int]) -> None:
         super().__init__()
         items = order.tolist() if isinstance(order, Tensor) else order
-        self.order = [_checks.integer("order", index, low=0) for index in items]
+        self.order = [checks.integer("order", index, low=0) for index in items]
         if not self.order or sorted(self.order) != list(range(len(self.order))):
             raise ValueError(f"order must hold each of 0 to M - 1 once, got {self.order}")
 
@@ -234,11 +234,11 @@ class RegionWeights(WeightDistribution):
     start: Tensor
     end: Tensor
 
-    def __init__(self, start: _checks.ArrayLike, end: _checks.ArrayLike) -> None:
+    def __init__(self, start: checks.ArrayLike, end: checks.ArrayLike) -> None:
         super().__init__()
-        self.register_buffer("start", _checks.tensor("start", start, "M", 1))
-        self.register_buffer("end", _checks.tensor("end", end, "M", 1))
-        _checks.width("end", self.end, len(self.start))
+        self.register_buffer("start", checks.tensor("start", start, "M", 1))
+        self.register_buffer("end", checks.tensor("end", end, "M", 1))
+        checks.width("end", self.end, len(self.start))
 
     def forward(self, uniform: Tensor) -> Tensor:
         raise ValueError("RegionWeights needs an ideal point: pass it to StandardR2Utility")
@@ -281,18 +281,18 @@ class PreferenceWeights(WeightDistribution):
     better: Tensor
     worse: Tensor
 
-    def __init__(self, better: _checks.ArrayLike, worse: _checks.ArrayLike) -> None:
+    def __init__(self, better: checks.ArrayLike, worse: checks.ArrayLike) -> None:
         super().__init__()
         for name, given in (("better", better), ("worse", worse)):
             self.register_buffer(
-                name, torch.atleast_2d(_checks.tensor(name, given, "k x M", (1, 2)))
+                name, torch.atleast_2d(checks.tensor(name, given, "k x M", (1, 2)))
             )
         if self.better.shape != self.worse.shape:
             raise ValueError(
                 f"worse must have the shape of better, {tuple(self.better.shape)}, got "
                 f"{tuple(self.worse.shape)}"
             )
-        _checks.limit("the number of answers", len(self.better), _checks.MAX_BATCH)
+        checks.limit("the number of answers", len(self.better), checks.MAX_BATCH)
 
     def forward(
         self, uniform: Tensor, ideal_point: Tensor | None = None, scale: Tensor | None = None
@@ -309,7 +309,7 @@ class PreferenceWeights(WeightDistribution):
         Returns:
             `J x M` weights.
         """
-        _checks.width("better", self.better, uniform.shape[-1])
+        checks.width("better", self.better, uniform.shape[-1])
         outcomes = torch.stack([self.better.to(uniform), self.worse.to(uniform)])
         if ideal_point is None or scale is None:
             best, worst = outcomes.amax((0, 1)), outcomes.amin((0, 1))

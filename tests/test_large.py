@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import r2bo
-from r2bo import _progress
 from r2bo._goals import Goals
 from r2bo._model import Features, FittedGP, likelihood, screen
 from r2bo._model.data import Data
@@ -127,7 +126,7 @@ def test_the_loop_extends_the_front_of_thousands_of_results_with_failures(monkey
     X, optimizer = rand(2500, 3), r2bo.Optimizer(CUBE, 2, seed=0)
     Y = bowls(X).where(X[:, 2:] < 0.75, torch.nan)
     optimizer.tell(X, Y)
-    monkeypatch.setattr(_progress, "_DELAY", 0.0)
+    monkeypatch.setattr("r2bo._support.progress._DELAY", 0.0)
     new, old = optimizer.ask(6, progress=True), Y[X[:, 2] < 0.75]
     assert (new[:, 2] < 0.76).all()
     assert moocore.is_nondominated(torch.cat([bowls(new), old]), maximise=True)[:6].all()

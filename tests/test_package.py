@@ -78,19 +78,11 @@ def test_the_code_in_the_docs_runs_and_the_links_resolve(page, tmp_path, monkeyp
 
 LAYERS = [
     {
-        "_checks",
+        "_support",
         "_compat",
-        "_random",
-        "_modules",
-        "_threads",
-        "_chunks",
-        "_autograd",
         "_compiled",
         "_form",
         "_preferences",
-        "_labels",
-        "_progress",
-        "_transforms",
     },
     {"weights", "scalarizations", "models"},
     {"_utilities"},

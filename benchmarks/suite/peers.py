@@ -23,7 +23,7 @@ from benchmarks.problems import unit_cube
 from benchmarks.runner import Result
 from benchmarks.suite.problems import get_problem
 from benchmarks.suite.regret import observe, regret
-from r2bo._threads import one_blas_thread
+from r2bo._support.threads import one_blas_thread
 
 EXACT_UP_TO = 3  # objectives. Past it, qLogNEHVI takes minutes a step, and GPSampler over 12 GB.
 

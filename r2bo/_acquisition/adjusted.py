@@ -11,11 +11,11 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor, nn
 
-from r2bo import _checks
 from r2bo._acquisition.improvement import qExpectedUtilityImprovement
 from r2bo._acquisition.variance import Variance
-from r2bo._modules import moved
 from r2bo._posterior import count_members
+from r2bo._support import checks
+from r2bo._support.modules import moved
 from r2bo._utilities import R2Utility
 
 
@@ -38,8 +38,8 @@ class VarianceAdjustment(nn.Module):
 
     def __init__(self, a: float = 0.0, b: float | None = None) -> None:
         super().__init__()
-        self.a = _checks.number("a", a)
-        self.b = None if b is None else _checks.number("b", b)
+        self.a = checks.number("a", a)
+        self.b = None if b is None else checks.number("b", b)
 
     def forward(self, X: Tensor, variance: Tensor) -> Tensor:
         """Compute the bonus.
@@ -130,7 +130,7 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
         *,
         adjustment: Callable[[Tensor, Tensor], Tensor] | None = None,
         weight: float = 1.0,
-        ref_point: _checks.ArrayLike | None = None,
+        ref_point: checks.ArrayLike | None = None,
         sampler: MCSampler | None = None,
         objective: MCAcquisitionObjective | None = None,
         constraints: list[Callable[[Tensor], Tensor]] | None = None,
@@ -144,7 +144,7 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
         risk: RiskMeasureMCObjective | None = None,
         **keywords: Any,
     ) -> None:
-        weight = _checks.number("weight", weight)
+        weight = checks.number("weight", weight)
         if adjustment is not None and not callable(adjustment):
             raise TypeError(f"adjustment must be a callable or None, got {adjustment!r}")
         super().__init__(

@@ -10,10 +10,10 @@ from botorch.models.model import Model
 from botorch.sampling import IIDNormalSampler, ListSampler, MCSampler
 from torch import Tensor
 
-from r2bo import _checks
-from r2bo._checks import ArrayLike
 from r2bo._posterior import Normals, count_members
-from r2bo._random import child_seed
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
+from r2bo._support.seeds import child_seed
 from r2bo._utilities import HypervolumeUtility, R2Utility, check_utility
 
 NUM_SAMPLES = 128
@@ -49,10 +49,10 @@ def read_batches(X: Any, like: Tensor) -> Tensor:
     if not isinstance(X, Tensor) or X.ndim < 2 or X.shape[-1] != D or X.shape[-2] == 0:
         got = tuple(X.shape) if isinstance(X, Tensor) else type(X).__name__
         raise ValueError(f"X must be a tensor of shape ... x q x {D}, got {got}")
-    _checks.limit("the batch size q of X", X.shape[-2], _checks.MAX_BATCH)
+    checks.limit("the batch size q of X", X.shape[-2], checks.MAX_BATCH)
     # Elsewhere than on the CPU, this check would wait for the device.
     if X.is_cpu and not math.isfinite(X.detach().sum()):
-        _checks.finite("X", X)
+        checks.finite("X", X)
     return X if X.is_floating_point() else X.to(like.dtype)
 
 
@@ -96,21 +96,21 @@ def read_utility(utility: Any, ref_point: ArrayLike | None, parego: R2Utility | 
 def read_points(name: str, X: Any, model: Model, like: Tensor | None = None) -> Tensor:
     """Return a checked copy of `n x D` inputs. Pending points have `like`, and may be empty."""
     if isinstance(X, Tensor) and X.ndim == 2:
-        _checks.limit(f"the number of points in {name}", len(X), _checks.MAX_POINTS)
-    result = _checks.tensor(name, X, "n x D", 2, allow_empty=like is not None)
+        checks.limit(f"the number of points in {name}", len(X), checks.MAX_POINTS)
+    result = checks.tensor(name, X, "n x D", 2, allow_empty=like is not None)
     if like is not None:
-        _checks.width(name, result, like.shape[-1], "input")
+        checks.width(name, result, like.shape[-1], "input")
         return result.to(like)
     first = getattr(model, "models", [model])[0]
     inputs = _training_inputs(first)
     if not isinstance(inputs, Tensor):
-        _checks.has_double(name, result)
+        checks.has_double(name, result)
         return result
-    _checks.has_double("model", inputs)
+    checks.has_double("model", inputs)
     # Models with a task column, or a transform of their inputs' number, take other widths.
     transform = getattr(first, "input_transform", None)
     if not hasattr(first, "_task_feature") and (transform is None or hasattr(transform, "offset")):
-        _checks.width(name, result, inputs.shape[-1], "input of the model")
+        checks.width(name, result, inputs.shape[-1], "input of the model")
     return result.to(inputs)
 
 
@@ -120,12 +120,12 @@ def read_normals(sampler: MCSampler | None, model: Model, seed: int, like: Tenso
     if sampler is not None:
         if not isinstance(sampler, MCSampler):
             raise TypeError(f"sampler must be a BoTorch MCSampler or None, got {sampler!r}")
-        H = _checks.integer("the size of sampler", sampler.sample_shape.numel())
+        H = checks.integer("the size of sampler", sampler.sample_shape.numel())
         while isinstance(sampler, ListSampler):
             sampler = sampler.samplers[0]
         seed, iid = sampler.seed, isinstance(sampler, IIDNormalSampler)
     H += -H % count_members(model)  # an ensemble's members get equal shares
-    _checks.limit(
-        "samples x baseline points x outputs", H * len(like) * model.num_outputs, _checks.MAX_TABLE
+    checks.limit(
+        "samples x baseline points x outputs", H * len(like) * model.num_outputs, checks.MAX_TABLE
     )
     return Normals.of(H, model.num_outputs, seed, like, iid)

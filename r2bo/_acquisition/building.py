@@ -6,13 +6,13 @@ import moocore
 import torch
 from torch import Tensor
 
-from r2bo import _checks
 from r2bo._acquisition.arguments import NUM_SAMPLES
 from r2bo._acquisition.constraints import warn_of_indicators
 from r2bo._acquisition.outcomes import OutcomeMap, Outcomes
 from r2bo._acquisition.state import State
 from r2bo._envelope import Envelope
 from r2bo._posterior import Normals, Posterior, Sampler
+from r2bo._support import checks
 from r2bo._utilities import R2Utility, spans
 from r2bo.pareto import is_pareto_optimal
 
@@ -73,7 +73,7 @@ def resolve_utility(
 ) -> tuple[R2Utility, Tensor]:
     """Infer its missing parts from `H x n x (M + C)` values. Also return the box that matters."""
     Y = outcomes.objectives(values)
-    _checks.finite("the objective's samples at X_baseline", Y)
+    checks.finite("the objective's samples at X_baseline", Y)
     mean, feasible = Y.mean(0), outcomes.feasible(values.mean(0))
     check_sizes(utility, len(Y), mean[0].to(like))
     span = spans(mean, 2 * Y.std(0, correction=0).amax(0))
@@ -83,10 +83,10 @@ def resolve_utility(
 def check_sizes(utility: R2Utility, H: int, like: Tensor) -> None:
     """Check a utility against H samples of objective values like the `M` given."""
     M = len(like)
-    _checks.limit("the number of objectives", M, _checks.MAX_OBJECTIVES)
+    checks.limit("the number of objectives", M, checks.MAX_OBJECTIVES)
     utility.check(M)
     size = H * utility.count_parameters(like) * M
-    _checks.limit("samples x parameters x objectives (H x J x M)", size, _checks.MAX_TABLE)
+    checks.limit("samples x parameters x objectives (H x J x M)", size, checks.MAX_TABLE)
 
 
 @torch.no_grad()
@@ -103,7 +103,7 @@ def _contenders(prior: Posterior, X: Tensor, outcomes: Outcomes) -> Tensor:
     The rest set no envelope, and the general path would pay for each.
     """
     H, _, outputs = prior.normals.table.shape
-    most = min(_PRUNING_SAMPLES, _checks.MAX_TABLE // (len(X) * outputs))
+    most = min(_PRUNING_SAMPLES, checks.MAX_TABLE // (len(X) * outputs))
     normals = Normals.of(H * max(1, most // H), outputs, prior.normals.seed + 1, X)
     values = outcomes(prior.with_normals(normals).conditioned(X)[1], X)
     Y, feasible = outcomes.objectives(values), outcomes.feasible(values)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array1, Array2, Array3, Array4, compiled, inline
+from r2bo._support.compiling import Array1, Array2, Array3, Array4, compiled, inline
 
 Array = np.ndarray
 _BEND = 1 / math.sqrt(3)  # where the Cauchy density of BoTorch's `fatmoid` has its inflection

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from r2bo._acquisition.repulsion import RADIUS
-from r2bo._compiled.runtime import Array1, Array2, Array3, compiled
+from r2bo._support.compiling import Array1, Array2, Array3, compiled
 
 
 @compiled()

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo import _checks
+from r2bo._support import checks
 
 Function = Callable[[Tensor], Tensor]
 _REMEDY = (
@@ -67,7 +67,7 @@ def read_constraints(constraints: Any, eta: Tensor | float, fat: Any, like: Tens
 
 
 def _read_eta(eta: Tensor | float, count: int) -> Tensor:
-    values = torch.atleast_1d(_checks.tensor("eta", eta, "() or constraints", (0, 1)))
+    values = torch.atleast_1d(checks.tensor("eta", eta, "() or constraints", (0, 1)))
     if len(values) not in (1, count) or not (values > 0).all():
         raise ValueError(
             f"eta must be a positive number, or one for each of {count} constraints, "

@@ -14,17 +14,17 @@ from botorch.acquisition.objective import MCAcquisitionObjective
 from botorch.models.model import Model
 from torch import Tensor
 
-from r2bo import _checks
 from r2bo._acquisition import arguments
 from r2bo._acquisition.constraints import read_constraints
 from r2bo._acquisition.criterion import Frame
 from r2bo._acquisition.outcomes import Outcomes
-from r2bo._checks import ArrayLike
 from r2bo._envelope import Envelope, Sums
 from r2bo._posterior import PosteriorMean
-from r2bo._random import child_seed, resolve_seed
 from r2bo._spaces import Domain
-from r2bo._threads import one_torch_thread
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
+from r2bo._support.seeds import child_seed, resolve_seed
+from r2bo._support.threads import one_torch_thread
 from r2bo._utilities import R2Utility, spans
 from r2bo.pareto import is_pareto_optimal
 
@@ -221,9 +221,9 @@ def predicted_front(
         (torch.Size([4, 1]), torch.Size([4, 2]))
     """
     arguments.check_model(model, objective, constraints)
-    box = arguments.read_points("bounds", _checks.box("bounds", bounds, "D", strict=False), model)
+    box = arguments.read_points("bounds", checks.box("bounds", bounds, "D", strict=False), model)
     utility, seed = arguments.read_utility(utility, ref_point, None), resolve_seed(seed)
-    size = _checks.integer("size", size, high=MAX_SIZE)
+    size = checks.integer("size", size, high=MAX_SIZE)
     limits = read_constraints(constraints, eta=1.0, fat=False, like=box)
     outcomes = Outcomes.of(objective, limits, box)
     with torch.no_grad():

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from r2bo._envelope import Sums
-from r2bo._threads import in_parallel
+from r2bo._support.threads import in_parallel
 
 if TYPE_CHECKING:
     from r2bo._envelope.fused_backend import FusedBackend

@@ -18,7 +18,6 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from r2bo import _checks
 from r2bo._acquisition import arguments
 from r2bo._acquisition.building import BuildOptions, build_state
 from r2bo._acquisition.constraints import read_constraints
@@ -26,12 +25,13 @@ from r2bo._acquisition.legacy import read_legacy
 from r2bo._acquisition.outcomes import OutcomeMap, Outcomes
 from r2bo._acquisition.per_point import PerPoint
 from r2bo._acquisition.robust import MeanOverScenarios, ScenarioOutcomes, read_scenarios
-from r2bo._chunks import in_chunks
 from r2bo._envelope import Risk
-from r2bo._modules import moved
 from r2bo._posterior import Posterior, Sampler
-from r2bo._random import child_seed, resolve_seed
-from r2bo._threads import FEW_POINTS, one_torch_thread
+from r2bo._support import checks
+from r2bo._support.chunks import in_chunks
+from r2bo._support.modules import moved
+from r2bo._support.seeds import child_seed, resolve_seed
+from r2bo._support.threads import FEW_POINTS, one_torch_thread
 from r2bo._utilities import R2Utility
 
 
@@ -111,7 +111,7 @@ class qExpectedUtilityImprovement(
         X_baseline: Tensor,
         utility: R2Utility | None = None,
         *,
-        ref_point: _checks.ArrayLike | None = None,
+        ref_point: checks.ArrayLike | None = None,
         sampler: MCSampler | None = None,
         objective: MCAcquisitionObjective | None = None,
         constraints: list[Callable[[Tensor], Tensor]] | None = None,
@@ -182,7 +182,7 @@ class qExpectedUtilityImprovement(
         if X_pending is not None:
             new = arguments.read_points("X_pending", X_pending, self.model, old)
             total = len(self.X_baseline) + len(new)
-            _checks.limit("baseline and pending points", total, _checks.MAX_POINTS)
+            checks.limit("baseline and pending points", total, checks.MAX_POINTS)
             if torch.equal(new[: len(old)], old):
                 state, new = self._state, new[len(old) :]
             if len(new):

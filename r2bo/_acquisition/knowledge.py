@@ -11,16 +11,12 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from r2bo import _checks
 from r2bo._acquisition import arguments
 from r2bo._acquisition.building import resolve_utility
 from r2bo._acquisition.constraints import read_constraints
 from r2bo._acquisition.front import front_in_box
 from r2bo._acquisition.lookahead import Lookahead
 from r2bo._acquisition.outcomes import Outcomes
-from r2bo._autograd import needs_gradient, with_gradients
-from r2bo._checks import ArrayLike
-from r2bo._modules import moved
 from r2bo._posterior import (
     Normals,
     Posterior,
@@ -29,8 +25,12 @@ from r2bo._posterior import (
     count_members,
     independent_parts,
 )
-from r2bo._random import child_seed, resolve_seed
-from r2bo._threads import one_torch_thread
+from r2bo._support import checks
+from r2bo._support.autograd import needs_gradient, with_gradients
+from r2bo._support.checks import ArrayLike
+from r2bo._support.modules import moved
+from r2bo._support.seeds import child_seed, resolve_seed
+from r2bo._support.threads import one_torch_thread
 from r2bo._utilities import R2Utility
 
 _FRONT_SIZE = 24  # the final choices that are built from bounds
@@ -121,15 +121,15 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
         if (bounds is None) == (choices is None):
             got = "neither" if bounds is None else "both"
             raise ValueError(f"exactly one of bounds and choices must be given, got {got}")
-        given = choices if bounds is None else _checks.box("bounds", bounds, "D", strict=False)
+        given = choices if bounds is None else checks.box("bounds", bounds, "D", strict=False)
         X = arguments.read_points("choices" if bounds is None else "bounds", given, model)
-        _checks.limit("the number of choices", len(X), _MAX_CHOICES)
+        checks.limit("the number of choices", len(X), _MAX_CHOICES)
         utility, seed = arguments.read_utility(utility, ref_point, None), resolve_seed(seed)
-        self._adds_X, self._log = bounds is not None, _checks.flag("log", log)
+        self._adds_X, self._log = bounds is not None, checks.flag("log", log)
         self._fidelities = _read_fidelities(target_fidelities, X, self._adds_X)
         measured = _read_outputs(outputs, model, X)
         is_number = not (cost is None or callable(cost))
-        self.cost = _checks.number("cost", cost, strict=True) if is_number else cost
+        self.cost = checks.number("cost", cost, strict=True) if is_number else cost
         outcomes = Outcomes.of(objective, read_constraints(constraints, eta, fat, X), X)
         with torch.no_grad(), one_torch_thread(X.is_cpu):
             normals = arguments.read_normals(sampler, model, seed, X)
@@ -242,7 +242,7 @@ def _read_outputs(outputs: Any, model: Model, like: Tensor) -> Tensor:
     items = range(count) if outputs is None else getattr(outputs, "tolist", lambda: outputs)()
     if not isinstance(items, Sequence) or not items:
         raise ValueError(f"outputs must be a non-empty list of indices, got {outputs!r}")
-    indices = [_checks.integer("each of outputs", item, 0, count - 1) for item in items]
+    indices = [checks.integer("each of outputs", item, 0, count - 1) for item in items]
     return like.new_tensor([index in indices for index in range(count)], dtype=torch.double)
 
 
@@ -251,8 +251,8 @@ def _read_fidelities(given: Any, X: Tensor, is_box: bool) -> dict[int, float]:
         raise TypeError(f"target_fidelities must be a dict from columns to values, got {given!r}")
     D, result = X.shape[1], {}
     for key, value in (given or {}).items():
-        column = _checks.integer("each column of target_fidelities", key, -D, D - 1) % D
-        result[column] = _checks.number(f"target_fidelities[{key}]", value, -math.inf)
+        column = checks.integer("each column of target_fidelities", key, -D, D - 1) % D
+        result[column] = checks.number(f"target_fidelities[{key}]", value, -math.inf)
         if is_box and not X[0, column] <= X.new_tensor(result[column]) <= X[1, column]:
             raise ValueError(
                 f"target_fidelities[{key}] must lie within its bounds {X[:, column].tolist()}, got "

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from r2bo import _checks
+from r2bo._support import checks
 from r2bo._utilities import R2Utility, StandardR2Utility
 
 _INCREMENTAL = ("cache_pending", "incremental", "incremental_nehvi")
@@ -32,7 +32,7 @@ def read_legacy(owner: str, keywords: dict[str, Any], log: bool) -> Legacy:
         raise TypeError(f"{owner} got an unexpected keyword argument {name!r}")
     utility = signs = None
     if (given := keywords.get("scalarization_weights")) is not None:
-        weights = _checks.tensor("scalarization_weights", given, "M or J x M", (1, 2))
+        weights = checks.tensor("scalarization_weights", given, "M or J x M", (1, 2))
         negative, positive = (torch.atleast_2d(side).any(0) for side in (weights < 0, weights > 0))
         if (negative & positive).any():
             raise ValueError(

@@ -10,13 +10,14 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from r2bo import _checks, _progress
 from r2bo._acquisition import adjusted, improvement
 from r2bo._acquisition.criterion import Criterion, Frame
-from r2bo._modules import replace
-from r2bo._random import child_seed, resolve_seed
 from r2bo._spaces import Domain, Linear, Real, check_constraints, climb, with_picks
-from r2bo._threads import FEW_POINTS, one_blas_thread, one_torch_thread
+from r2bo._support import checks
+from r2bo._support.modules import replace
+from r2bo._support.progress import counting, showing
+from r2bo._support.seeds import child_seed, resolve_seed
+from r2bo._support.threads import FEW_POINTS, one_blas_thread, one_torch_thread
 
 _OWN = (
     improvement.qExpectedUtilityImprovement,
@@ -139,20 +140,20 @@ def optimize_acqf(
     if not _is_own(acq_function, bounds, raw_samples, options or {}, rest):
         return botorch.optim.optimize_acqf(*first, **rest)
     options = options or {}
-    q = _checks.integer("q", q, high=_checks.MAX_BATCH)
+    q = checks.integer("q", q, high=checks.MAX_BATCH)
     effort = _Effort(
-        restarts=_checks.integer("num_restarts", num_restarts),
-        raw_samples=max(_checks.integer("raw_samples", raw_samples), _LEAST_RAW),
-        steps=_checks.integer("maxiter", options.get("maxiter", 200)),
+        restarts=checks.integer("num_restarts", num_restarts),
+        raw_samples=max(checks.integer("raw_samples", raw_samples), _LEAST_RAW),
+        steps=checks.integer("maxiter", options.get("maxiter", 200)),
         seed=resolve_seed(options.get("seed")),
     )
     frame = _read_frame(acq_function.X_baseline, bounds, fixed_features or {})
     D = bounds.shape[1]
-    _checks.limit("raw_samples x inputs", effort.raw_samples * D, _checks.MAX_TABLE)
+    checks.limit("raw_samples x inputs", effort.raw_samples * D, checks.MAX_TABLE)
     domain = _read_domain(frame, _read_constraints(rest, D))
     is_small = bounds.is_cpu and len(acq_function.X_baseline) <= FEW_POINTS
     with (
-        _progress.showing(progress),
+        showing(progress),
         one_blas_thread(),
         one_torch_thread(is_small),
         torch.no_grad(),
@@ -189,11 +190,11 @@ def _is_own(
 
 def _read_frame(like: Tensor, bounds: Tensor, fixed_features: Mapping[int, Any]) -> Frame:
     D = like.shape[1]
-    box = _checks.box("bounds", bounds, "D", strict=False).to(like.device, torch.double)
-    _checks.width("bounds", box, D, "input")
+    box = checks.box("bounds", bounds, "D", strict=False).to(like.device, torch.double)
+    checks.width("bounds", box, D, "input")
     for key, value in fixed_features.items():
-        column = _checks.integer("each column of fixed_features", key, -D, D - 1)
-        box[:, column] = _checks.number(f"fixed_features[{key}]", value, -torch.inf)
+        column = checks.integer("each column of fixed_features", key, -D, D - 1)
+        box[:, column] = checks.number(f"fixed_features[{key}]", value, -torch.inf)
     return Frame.of(box)
 
 
@@ -203,7 +204,7 @@ def _read_constraints(given: dict[str, Any], D: int) -> list[Linear]:
         for indices, coefficients, level in given.get(name) or ():
             terms: dict[str, float] = {}
             for index, factor in zip(indices.tolist(), coefficients.tolist(), strict=True):
-                key = f"x{_checks.integer(f'each index of {name}', index, -D, D - 1) % D}"
+                key = f"x{checks.integer(f'each index of {name}', index, -D, D - 1) % D}"
                 terms[key] = terms.get(key, 0.0) + factor
             constraints.append(Linear(terms, level, level if name[0] == "e" else None))
     return constraints
@@ -217,7 +218,7 @@ def _read_domain(frame: Frame, constraints: list[Linear]) -> Domain:
 def _batch(criterion: Criterion, domain: Domain, q: int, effort: _Effort) -> Tensor:
     anchors = criterion.frame.unit(criterion.state.front).clamp(0, 1)
     points = new = anchors[:0]
-    with _progress.counting(q, "point") as done:
+    with counting(q, "point") as done:
         while len(points) < q:
             criterion = criterion.with_pending(new)
             near = with_picks(anchors, points)

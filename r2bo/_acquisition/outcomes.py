@@ -9,10 +9,10 @@ from botorch.utils.safe_math import log_fatmoid
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from r2bo import _checks
 from r2bo._acquisition.affine import read_affine
 from r2bo._acquisition.constraints import Constraints, refuse_truths
 from r2bo._envelope import Envelope
+from r2bo._support import checks
 
 
 class OutcomeMap(Protocol):
@@ -101,7 +101,7 @@ class Outcomes:
             Y = self.objective(given, X=X.to(self.like.dtype))
             Y = Y if self.objective._is_mo else Y.unsqueeze(-1)
         if self.signs is not None:
-            _checks.width("scalarization_weights", self.signs, Y.shape[-1])
+            checks.width("scalarization_weights", self.signs, Y.shape[-1])
             Y = Y * self.signs.to(Y)
         values = [constraint(given) for constraint in self.constraints]
         for value in values:

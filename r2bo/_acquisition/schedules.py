@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from r2bo import _checks
-from r2bo._random import child_seed, resolve_seed
+from r2bo._support import checks
+from r2bo._support.seeds import child_seed, resolve_seed
 
 
 class ThresholdSchedule:
@@ -28,12 +28,12 @@ class ThresholdSchedule:
     """
 
     def __init__(self, p: float, num_iterations: int) -> None:
-        self.p = _checks.number("p", p, high=1.0)
-        self.num_iterations = _checks.integer("num_iterations", num_iterations)
+        self.p = checks.number("p", p, high=1.0)
+        self.num_iterations = checks.integer("num_iterations", num_iterations)
 
     def __call__(self, n: int) -> float:
         last = math.floor(self.p * self.num_iterations + 1e-9)  # 0.29 * 100 is just below 29
-        return float(_checks.integer("n", n) <= last)
+        return float(checks.integer("n", n) <= last)
 
 
 class RandomizedGreedySchedule:
@@ -58,9 +58,9 @@ class RandomizedGreedySchedule:
     """
 
     def __init__(self, p: float, seed: int | None = None) -> None:
-        self.p = _checks.number("p", p, high=1.0)
+        self.p = checks.number("p", p, high=1.0)
         self.seed = resolve_seed(seed)
 
     def __call__(self, n: int) -> float:
-        rng = np.random.default_rng(child_seed(self.seed, _checks.integer("n", n)))
+        rng = np.random.default_rng(child_seed(self.seed, checks.integer("n", n)))
         return float(rng.random() < self.p)

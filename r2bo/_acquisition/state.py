@@ -12,9 +12,9 @@ from torch import Tensor
 from r2bo._acquisition import repulsion
 from r2bo._acquisition.fused import FusedValue
 from r2bo._acquisition.outcomes import OutcomeMap
-from r2bo._autograd import needs_gradient, with_gradients
 from r2bo._envelope import Envelope
 from r2bo._posterior import Sampler
+from r2bo._support.autograd import needs_gradient, with_gradients
 
 Array = np.ndarray
 

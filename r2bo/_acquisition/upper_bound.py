@@ -4,7 +4,7 @@ from botorch.models.deterministic import DeterministicModel
 from botorch.models.model import Model
 from torch import Tensor
 
-from r2bo import _checks
+from r2bo._support import checks
 
 
 class UpperConfidenceBoundModel(DeterministicModel):
@@ -32,7 +32,7 @@ class UpperConfidenceBoundModel(DeterministicModel):
     def __init__(self, model: Model, beta: float = 2.0) -> None:
         super().__init__()
         self.model = model
-        self.beta = _checks.number("beta", beta)
+        self.beta = checks.number("beta", beta)
         self._num_outputs = model.num_outputs
 
     def forward(self, X: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from pandas import DataFrame, Series
 
-from r2bo import _checks, _compat, _progress
+from r2bo import _compat
 from r2bo._acquisition import MAX_SIZE
 from r2bo._campaign import effects, remarks, saving, summary, tables
 from r2bo._campaign.cells import Row, read_rows
@@ -22,6 +22,8 @@ from r2bo._campaign.sheets import read_table, write_table
 from r2bo._campaign.telling import Teller
 from r2bo._runs import File, Log, PathLike, View
 from r2bo._spaces import Pool, Space
+from r2bo._support import checks
+from r2bo._support.progress import showing
 from r2bo._utilities import R2Utility
 
 
@@ -178,7 +180,7 @@ class Campaign(View):
             ValueError: If `where` leaves no valid run, naming what conflicts, or if a pool has
                 fewer than q rows left.
         """
-        with _progress.showing(progress):
+        with showing(progress):
             self._log = (before := self._log).with_asked(*before.propose(q, where, shared))
         return tables.frame(self._log, [n for n in self._log.runs if n not in before.runs])
 
@@ -269,7 +271,7 @@ class Campaign(View):
         plan, before = self._plan, self._log
         told, others = self._read(rows, True, sheet)
         plan.check_columns(told, others, before, is_design=empty == "pending")
-        teller = Teller(plan, before, _checks.flag("replace", replace), empty or "failed")
+        teller = Teller(plan, before, checks.flag("replace", replace), empty or "failed")
         log = teller.told(told)
         is_file = isinstance(rows, str) or hasattr(rows, "__fspath__")
         remarks.warn(plan, before, log, told, teller, 1 - is_file if empty is None else math.inf)
@@ -353,11 +355,11 @@ class Campaign(View):
         """
         if not callable(f):
             raise TypeError(f"f must be a callable, got {f!r}")
-        budget = _checks.integer("budget", budget, 0, _checks.MAX_POINTS)
-        workers = _checks.integer("workers", workers, high=_checks.MAX_BATCH)
+        budget = checks.integer("budget", budget, 0, checks.MAX_POINTS)
+        workers = checks.integer("workers", workers, high=checks.MAX_BATCH)
         if max_failures is not None:
-            max_failures = _checks.integer("max_failures", max_failures)
-        least = None if stop_below is None else _checks.number("stop_below", stop_below)
+            max_failures = checks.integer("max_failures", max_failures)
+        least = None if stop_below is None else checks.number("stop_below", stop_below)
         if save_to is not None:
             self._resume(save_to)
 
@@ -369,7 +371,7 @@ class Campaign(View):
         return self.results
 
     def _resume(self, path: PathLike) -> None:
-        _checks.path(path, "save_to")
+        checks.path(path, "save_to")
         relation = self._file.compare(path, saving.to_saved(self._plan, self._log))
         if relation == "other":
             raise FileExistsError(
@@ -427,7 +429,7 @@ class Campaign(View):
         Raises:
             ValueError: If there are too few results for a model.
         """
-        return self._model().front(_checks.integer("size", size, high=MAX_SIZE), where)
+        return self._model().front(checks.integer("size", size, high=MAX_SIZE), where)
 
     def shortlist(self, k: int, *, where: Mapping[str, Any] | None = None) -> DataFrame:
         """Pick the runs that best represent the front, judged by the model, the best first.
@@ -446,7 +448,7 @@ class Campaign(View):
         Raises:
             ValueError: If there are too few results for a model.
         """
-        return self._model().shortlist(self._log, _checks.integer("k", k), where)
+        return self._model().shortlist(self._log, checks.integer("k", k), where)
 
     def importance(self, *, where: Mapping[str, Any] | None = None) -> DataFrame:
         """Say how much each input matters to each output, by the model and over the valid space.
@@ -497,7 +499,7 @@ class Campaign(View):
             >>> 0 < campaign.expected_gain(1) < campaign.expected_gain(4) < 1
             True
         """
-        return self._model().gain(self._log, _checks.integer("q", q, high=_checks.MAX_BATCH), where)
+        return self._model().gain(self._log, checks.integer("q", q, high=checks.MAX_BATCH), where)
 
     def question(self, *, where: Mapping[str, Any] | None = None) -> DataFrame:
         """Find two designs on the predicted front between which a choice would teach most.
@@ -525,7 +527,7 @@ class Campaign(View):
         Raises:
             ValueError: If one lacks an objective.
         """
-        _checks.limit("the number of answers", len(self._log.answers) + 1, _checks.MAX_BATCH)
+        checks.limit("the number of answers", len(self._log.answers) + 1, checks.MAX_BATCH)
         answer = self._outcome("better", better), self._outcome("worse", worse)
         self._log = self._log.replaced(answers=(*self._log.answers, answer))
 

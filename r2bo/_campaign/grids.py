@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from r2bo import _checks
+from r2bo._support import checks
 
 MAX_COLUMNS = 2_000
-MAX_LINES = 2 * _checks.MAX_POINTS  # that are not empty, titles included
+MAX_LINES = 2 * checks.MAX_POINTS  # that are not empty, titles included
 END = "\ue000"  # stands on a last line, which a cell takes in if its quotation mark is never closed
 Grid = dict[int, list[Any]]  # the rows that are not empty, by their numbers from 1
 
@@ -86,7 +86,7 @@ def of_workbook(content: bytes, path: Path, most_bytes: int) -> dict[str, Grid]:
                 f"file: {path}. Save it as .xlsx or CSV."
             )
         size = sum(part.file_size for part in archive.infolist())
-        _checks.limit(f"the unpacked size of {path} in bytes", size, most_bytes)
+        checks.limit(f"the unpacked size of {path} in bytes", size, most_bytes)
         computed, written = (
             openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
             for only in (True, False)

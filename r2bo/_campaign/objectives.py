@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from r2bo import _checks
 from r2bo._goals import Goals, Limit
+from r2bo._support import checks
 
 Objectives = Mapping[str, str | float]
 Ranges = Mapping[str, tuple[float | None, float | None]]
@@ -18,11 +18,11 @@ Limits = Mapping[str, tuple[float | None, float | None] | bool]
 def read_objectives(objectives: Any) -> dict[str, str | float]:
     if not isinstance(objectives, Mapping) or not objectives:
         raise TypeError(f"objectives must be a dict from names to aims, got {objectives!r}")
-    _checks.limit("the number of objectives", len(objectives), _checks.MAX_OBJECTIVES)
+    checks.limit("the number of objectives", len(objectives), checks.MAX_OBJECTIVES)
     result: dict[str, str | float] = {}
     for name, aim in objectives.items():
         if isinstance(aim, Real) and not isinstance(aim, bool):
-            result[name] = _checks.number(f"objectives[{name!r}]", aim, -math.inf)
+            result[name] = checks.number(f"objectives[{name!r}]", aim, -math.inf)
         elif isinstance(aim, str) and aim in ("max", "min"):
             result[name] = aim
         else:
@@ -49,12 +49,12 @@ def read_ranges(ranges: Any) -> dict[str, tuple[float | None, float | None]]:
 def _by_name(argument: str, given: Any) -> Mapping[str, Any]:
     if not isinstance(given, Mapping | None):
         raise TypeError(f"{argument} must be a dict from names to (lower, upper), got {given!r}")
-    _checks.limit(f"the number of {argument}", len(given or {}), _checks.MAX_OBJECTIVES)
+    checks.limit(f"the number of {argument}", len(given or {}), checks.MAX_OBJECTIVES)
     return given or {}
 
 
 def _interval(argument: str, name: str, given: Any) -> tuple[float | None, float | None]:
-    lower, upper = _checks.interval(f"{argument}[{name!r}]", given)
+    lower, upper = checks.interval(f"{argument}[{name!r}]", given)
     if lower == upper:
         raise ValueError(f"{argument}[{name!r}] must have lower below upper, got {lower} for both")
     return lower, upper

@@ -13,10 +13,10 @@ import torch
 from r2bo._campaign.cells import Row
 from r2bo._campaign.objectives import Limits, goals_of, read_limits, read_objectives, read_ranges
 from r2bo._campaign.titles import normalized
-from r2bo._random import resolve_seed
 from r2bo._runs import Log
 from r2bo._spaces import Choice, Domain, Expression, Pool, Source, Space, domain_of
 from r2bo._strategy import Strategy
+from r2bo._support.seeds import resolve_seed
 from r2bo._utilities import check_utility
 
 Array = np.ndarray

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from r2bo import _checks
 from r2bo._campaign.plan import Plan
 from r2bo._runs import Format, Log, Run, Runs, Saved
 from r2bo._runs.saving import read_progress
 from r2bo._spaces import part_from_spec, part_to_spec, space_from_spec, space_to_spec
+from r2bo._support import checks
 from r2bo._utilities import R2Utility
 from r2bo._utilities.specs import from_spec, to_spec
 
@@ -70,7 +70,7 @@ def _ordered(saved: Saved) -> tuple[Saved, Saved, Saved]:
 def _read_runs(saved: Saved) -> Runs:
     runs = {}
     for run in saved["runs"]:
-        if (number := _checks.integer("run", run["run"], low=0)) in runs:
+        if (number := checks.integer("run", run["run"], low=0)) in runs:
             raise ValueError(f"run {number} comes twice")
         inputs, asked = tuple(map(float, run["inputs"])), run["asked"]
         results = tuple(map(float, run["results"]))
@@ -106,8 +106,8 @@ def from_saved(saved: Saved, utility: R2Utility | None) -> tuple[Plan, Log]:
         space, objectives, limits, formulas | saved.get("formulas", {}), saved.get("ranges")
     )
     retired = {name: part_from_spec(one) for name, one in saved.get("retired", {}).items()}
-    plan = plan._replace(retired=retired, former=_checks.names("former", saved.get("former", [])))
-    seed = _checks.integer("seed", saved["seed"], low=0)
+    plan = plan._replace(retired=retired, former=checks.names("former", saved.get("former", [])))
+    seed = checks.integer("seed", saved["seed"], low=0)
     log = plan.new_log(utility or from_spec(saved["utility"]), seed, saved["num_initial"])
     for number, run in (runs := _read_runs(saved)).items():
         if (
@@ -123,6 +123,6 @@ def from_saved(saved: Saved, utility: R2Utility | None) -> tuple[Plan, Log]:
             raise ValueError(f"run {number} does not fit the campaign")
     answers = tuple((tuple(map(float, a)), tuple(map(float, b))) for a, b in saved["answers"])
     if answers:
-        table = _checks.tensor("answers", answers, "k x 2 x M", 3, allow_nan=True)
-        _checks.width("answers", table, len(objectives) + len(plan.former))
+        table = checks.tensor("answers", answers, "k x 2 x M", 3, allow_nan=True)
+        checks.width("answers", table, len(objectives) + len(plan.former))
     return plan, log.replaced(runs=runs, progress=read_progress(saved), answers=answers)

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import pandas
 
-from r2bo import _checks, _labels
 from r2bo._campaign import grids
 from r2bo._campaign.grids import MAX_COLUMNS, MAX_LINES, Grid
 from r2bo._campaign.titles import names_in
 from r2bo._runs import PathLike, write_atomically
+from r2bo._support import checks, labels
 
 MAX_BYTES = 20_000_000  # of a file, and five times that once a workbook is unpacked
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -58,8 +58,8 @@ def read_table(
         columns = rows.values() if isinstance(rows, Mapping) else ()
         indexes = [one.index for one in columns if isinstance(one, pandas.Series)]
         table = _with_index(header, cells, indexes[0] if indexes else pandas.RangeIndex(len(cells)))
-    _checks.limit("the number of rows", len(table.rows), MAX_LINES)
-    _checks.limit("the number of columns", len(table.header), MAX_COLUMNS)
+    checks.limit("the number of rows", len(table.rows), MAX_LINES)
+    checks.limit("the number of columns", len(table.header), MAX_COLUMNS)
     return table
 
 
@@ -76,7 +76,7 @@ def _with_index(titles: Any, cells: list[list[Any]], index: pandas.Index) -> Tab
 
 def _as_dicts(rows: Any, argument: str) -> list[dict[Any, Any]]:
     if isinstance(rows, Mapping):
-        _labels.check_rows_align({f"the column {name!r}": one for name, one in rows.items()})
+        labels.check_rows_align({f"the column {name!r}": one for name, one in rows.items()})
         plain = {name: _plain(value) for name, value in rows.items()}
         sizes = {name: len(one) for name, one in plain.items() if isinstance(one, list | tuple)}
         if len(set(sizes.values())) > 1:
@@ -120,7 +120,7 @@ def _has_digit(cells: list[Any]) -> bool:
 def _read_file(
     path: Path, names: Collection[str], outputs: Collection[str], sheet: str | None
 ) -> Table:
-    _checks.limit(f"the size of {path} in bytes", path.stat().st_size, MAX_BYTES)
+    checks.limit(f"the size of {path} in bytes", path.stat().st_size, MAX_BYTES)
     content = path.read_bytes()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(
@@ -150,7 +150,7 @@ def _read_file(
             "tell's sheet=, or pass it as a DataFrame."
         )
     rows = [(number, row) for number, row in grid.items() if number > line and row != grid[line]]
-    _checks.limit(f"the number of rows in {path}", len(grid), MAX_LINES)
+    checks.limit(f"the number of rows in {path}", len(grid), MAX_LINES)
     for number, row in rows if is_text else ():
         if grids.takes_in_rows(row, key, len(grid[line])):
             raise ValueError(
@@ -162,7 +162,7 @@ def _read_file(
 
 def write_table(frame: pandas.DataFrame, path: PathLike) -> None:
     """Write a new CSV or .xlsx file in which no text is taken for a formula."""
-    suffix = _checks.path(path).suffix.lower()
+    suffix = checks.path(path).suffix.lower()
     rows = [list(frame.columns), *frame.to_numpy(object).tolist()]
     if suffix not in (".csv", ".xlsx"):
         raise ValueError(f"path must end in .csv or .xlsx, got {str(path)!r}")

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from r2bo import _checks
 from r2bo._campaign.cells import Row, fail_tests, refusal
 from r2bo._campaign.plan import RUN, Plan, as_told
 from r2bo._campaign.sheets import is_copy_of
 from r2bo._campaign.titles import normalized
 from r2bo._runs import Finder, Log, Run, settled
 from r2bo._spaces import SAME_POINT, SAME_RUN, Pool
+from r2bo._support import checks
 
 Array = np.ndarray
 
@@ -50,7 +50,7 @@ class Teller:
         if later:
             self._by_value(later)
         total = sum(run.state != "abandoned" for run in self._runs.values())
-        _checks.limit("the number of runs", total, _checks.MAX_POINTS)
+        checks.limit("the number of runs", total, checks.MAX_POINTS)
         return self._log.replaced(runs=self._runs)
 
     def abandoned(self, rows: list[Row]) -> Log:
@@ -173,7 +173,7 @@ class Teller:
         idle = [
             k for k, row in enumerate(rows) if k not in found and self._meaning(row) == "pending"
         ]
-        is_list = isinstance(self._plan.space, Pool) or len(idle) > _checks.MAX_BATCH
+        is_list = isinstance(self._plan.space, Pool) or len(idle) > checks.MAX_BATCH
         skipped, last = (
             {k for k in idle if is_list and not rows[k].words},
             max(self._runs, default=0),

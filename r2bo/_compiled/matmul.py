@@ -7,8 +7,8 @@ sizes, and multiplies its zeros. It would also start threads that spin against r
 import numpy as np
 
 from r2bo._compiled import can_compile
-from r2bo._compiled.runtime import Array3, Array4, compiled, inline
 from r2bo._compiled.simd import LANES, load, load_one, multiply_add, splat, store
+from r2bo._support.compiling import Array3, Array4, compiled, inline
 
 Array = np.ndarray
 ROWS = 4  # multiplied at a time. Arrays must have room for a multiple of it.

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array3, Array4, compiled
 from r2bo._compiled.simd import LANES, gather, load, maximum, splat, store, total, where_greater
 from r2bo._envelope.compiled_gain import Layout, Results
 from r2bo._envelope.compiled_levels import Kind, Numbers, constants, gain, level, pull_back, score
+from r2bo._support.compiling import Array3, Array4, compiled
 
 
 @functools.cache

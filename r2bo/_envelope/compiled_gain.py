@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from r2bo._compiled.runtime import Array1, Array2, Array3, Array4, Codes3, compiled, inline
 from r2bo._compiled.simd import (
     LANES,
     count_bits,
@@ -39,6 +38,7 @@ from r2bo._envelope.compiled_levels import (
 )
 from r2bo._envelope.sums import Sums
 from r2bo._form import MINIMUM
+from r2bo._support.compiling import Array1, Array2, Array3, Array4, Codes3, compiled, inline
 
 Array = np.ndarray
 SEGMENT = 256  # parameters at a time, whose rows stay in cache for all candidates

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from r2bo._compiled.runtime import inline
 from r2bo._compiled.simd import (
     LANES,
     load,
@@ -26,6 +25,7 @@ from r2bo._compiled.simd import (
     where_greater,
 )
 from r2bo._form import MINIMUM, SHORTFALL, SUM, VOLUME
+from r2bo._support.compiling import inline
 
 Array = np.ndarray
 Vector = Any

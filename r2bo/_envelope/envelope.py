@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Tensor
 
-from r2bo._autograd import needs_gradient, with_gradients
 from r2bo._compiled import can_compile
 from r2bo._envelope.sums import Sums
 from r2bo._envelope.torch_backend import TorchBackend
 from r2bo._form import VOLUME
-from r2bo._random import sobol
+from r2bo._support.autograd import needs_gradient, with_gradients
+from r2bo._support.seeds import sobol
 from r2bo._utilities import Draw, Scorer
 
 if TYPE_CHECKING:

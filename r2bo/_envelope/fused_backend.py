@@ -11,7 +11,7 @@ from r2bo._envelope.compiled_gain import SEGMENT, Layout, Results, gain_pass, ra
 from r2bo._envelope.compiled_levels import Kind, Numbers
 from r2bo._envelope.sums import Sums, count_squarings
 from r2bo._form import Form
-from r2bo._threads import in_parallel
+from r2bo._support.threads import in_parallel
 from r2bo._utilities import Draw
 
 Array = np.ndarray

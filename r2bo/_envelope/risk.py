@@ -7,8 +7,8 @@ import torch
 from botorch.acquisition import risk_measures
 from torch import Tensor
 
-from r2bo._autograd import with_pull_back
 from r2bo._envelope.envelope import Envelope
+from r2bo._support.autograd import with_pull_back
 from r2bo._utilities import Draw
 
 _LEAST_WEIGHT = 0.01  # a scenario with a lower feasibility weight is infeasible

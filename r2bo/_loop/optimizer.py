@@ -9,15 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo import _checks, _compat, _labels, _progress
-from r2bo._checks import ArrayLike
+from r2bo import _compat
 from r2bo._goals import Goals
 from r2bo._loop import saving
-from r2bo._random import resolve_seed
 from r2bo._runs import File, Log, PathLike, Run, View, settled
 from r2bo._runs.saving import CUSTOM
 from r2bo._spaces import Domain
 from r2bo._strategy import Progress, Schedule, Strategy
+from r2bo._support import checks, labels
+from r2bo._support.checks import ArrayLike
+from r2bo._support.progress import showing
+from r2bo._support.seeds import resolve_seed
 from r2bo._utilities import R2Utility, check_utility
 from r2bo._utilities.specs import to_spec
 
@@ -76,11 +78,11 @@ class Optimizer(View):
         rules: bool = True,
         num_initial: int | None = None,
     ) -> None:
-        self._bounds = _checks.box("bounds", bounds, "D")
-        _checks.has_double("bounds", self._bounds)
-        M = _checks.integer("num_objectives", num_objectives, high=_checks.MAX_OBJECTIVES)
-        C = _checks.integer("num_constraints", num_constraints, 0, _checks.MAX_OBJECTIVES)
-        goals = Goals.plain(_checks.directions(maximize, M), C)
+        self._bounds = checks.box("bounds", bounds, "D")
+        checks.has_double("bounds", self._bounds)
+        M = checks.integer("num_objectives", num_objectives, high=checks.MAX_OBJECTIVES)
+        C = checks.integer("num_constraints", num_constraints, 0, checks.MAX_OBJECTIVES)
+        goals = Goals.plain(checks.directions(maximize, M), C)
         check_utility(utility, optional=True)
         if not (
             schedule is None
@@ -88,11 +90,11 @@ class Optimizer(View):
             or (isinstance(schedule, str) and schedule == "auto")
         ):
             raise TypeError(f'schedule must be a callable, None or "auto", got {schedule!r}')
-        _checks.flag("rules", rules)
+        checks.flag("rules", rules)
         strategy = Strategy(goals, utility, schedule, resolve_seed(seed), rules, num_initial)
         strategy.check(self._bounds)
         self._log = Log(Domain.box(self._bounds), strategy, device=self._bounds.device)
-        self._columns = {"X": _labels.labels_of(bounds), "Y": None}
+        self._columns = {"X": labels.labels_of(bounds), "Y": None}
         self._dtypes, self._file = dict.fromkeys("XY", self._bounds.dtype), File(saving.FORMAT)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -177,7 +179,7 @@ class Optimizer(View):
         Returns:
             `q x D` points within the bounds.
         """
-        with _progress.showing(progress):
+        with showing(progress):
             return self._with_asked(*self._log.propose(q))
 
     def _with_asked(self, values: np.ndarray, progress: Progress) -> Tensor:
@@ -202,7 +204,7 @@ class Optimizer(View):
         points, inputs = self._read_points(X)
         values, outputs = self._read_results(Y, len(points))
         if points.shape[0] > 1:  # or else a Series is one row, and its index names the columns
-            _labels.check_rows_align({"X": X, "Y": Y})
+            labels.check_rows_align({"X": X, "Y": Y})
         for text in self._log.domain.far_outside("X", _array(points), inputs):
             warnings.warn(text, stacklevel=2)
         log = _told(self._log, _array(points), _array(values))
@@ -236,17 +238,17 @@ class Optimizer(View):
 
     def _read(
         self, name: str, table: ArrayLike, shape: str, width: int, per: str
-    ) -> tuple[Tensor, _labels.Names]:
-        values = (_checks.results if name == "Y" else _checks.tensor)(name, table, shape, (1, 2))
-        _checks.width(name, values, width, per)
-        _labels.refuse_tuple(name, table, values)
-        values, names = _labels.in_known_order(name, table, values, self._columns[name])
+    ) -> tuple[Tensor, labels.Names]:
+        values = (checks.results if name == "Y" else checks.tensor)(name, table, shape, (1, 2))
+        checks.width(name, values, width, per)
+        labels.refuse_tuple(name, table, values)
+        values, names = labels.in_known_order(name, table, values, self._columns[name])
         return torch.atleast_2d(values), names
 
-    def _read_points(self, X: ArrayLike) -> tuple[Tensor, _labels.Names]:
+    def _read_points(self, X: ArrayLike) -> tuple[Tensor, labels.Names]:
         return self._read("X", X, "k x D", self._bounds.shape[1], "input")
 
-    def _read_results(self, Y: ArrayLike, count: int) -> tuple[Tensor, _labels.Names]:
+    def _read_results(self, Y: ArrayLike, count: int) -> tuple[Tensor, labels.Names]:
         goals = self._log.strategy.goals
         per = "objective and constraint" if goals.limits else "objective"
         values, names = self._read("Y", Y, "k x M", goals.num_outputs, per)
@@ -314,14 +316,14 @@ class Optimizer(View):
             if saved["version"] < 2:
                 saved |= {"rules": True, "columns": {"X": None, "Y": None}}
             dtypes = {name: _DTYPES[saved["dtypes"][name]] for name in ("bounds", "X", "Y")}
-            bounds = _checks.box("bounds", saved["bounds"], "D").to(target, dtypes.pop("bounds"))
+            bounds = checks.box("bounds", saved["bounds"], "D").to(target, dtypes.pop("bounds"))
             self = cls(
                 bounds,
                 saved["num_objectives"],
                 utility=utility,
                 schedule=schedule or saving.schedule_from_spec(saved["schedule"]),
                 maximize=saved["maximize"],
-                seed=_checks.integer("seed", saved["seed"], low=0),
+                seed=checks.integer("seed", saved["seed"], low=0),
                 num_constraints=saved["num_constraints"],
                 rules=saved["rules"],
                 num_initial=saved["num_initial"] if saved["version"] >= 3 else None,

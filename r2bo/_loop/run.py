@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from r2bo import _checks, _labels
-from r2bo._checks import ArrayLike
 from r2bo._goals import Goals
 from r2bo._loop.optimizer import Optimizer
 from r2bo._runs import PathLike, Runner, storage
 from r2bo._strategy import Schedule
+from r2bo._support import checks, labels
+from r2bo._support.checks import ArrayLike
 from r2bo._utilities import R2Utility, check_utility
 
 
@@ -104,8 +104,8 @@ def optimize(
     """
     if not callable(f):
         raise TypeError(f"f must be a callable, got {f!r}")
-    num_iterations = _checks.integer("num_iterations", num_iterations, low=0)
-    q = _checks.integer("q", q, high=_checks.MAX_BATCH)
+    num_iterations = checks.integer("num_iterations", num_iterations, low=0)
+    q = checks.integer("q", q, high=checks.MAX_BATCH)
     # The arguments are checked before the first evaluation, which may be what tells M.
     check_utility(utility, optional=True)
     is_listed = hasattr(maximize, "__len__") and getattr(maximize, "ndim", 1) == 1
@@ -123,12 +123,12 @@ def optimize(
     )
     runner = _Batches(optimizer, save_to, q, utility, is_listed)
     budget = runner.initial + q * num_iterations
-    _checks.limit("the number of evaluations", budget, _checks.MAX_POINTS)
+    checks.limit("the number of evaluations", budget, checks.MAX_POINTS)
     runner.check_free()
     try:
         runner.run(f, budget, progress)
         if runner.unsure is not None:
-            _labels.refuse_tuple("the values of f", runner.unsure, optimizer.Y)
+            labels.refuse_tuple("the values of f", runner.unsure, optimizer.Y)
     except BaseException as error:
         _rescue(error, optimizer, save_to)
         if runner.untold is not None:
@@ -181,7 +181,7 @@ class _Batches(Runner[Optimizer]):
 
     def returned(self, numbers: list[int], result: Any) -> None:
         X, told = self.view.pending, self.log.numbers("told")
-        self.untold, Y = (X.tolist(), result), _checks.as_tensor("the values of f", result, "q x M")
+        self.untold, Y = (X.tolist(), result), checks.as_tensor("the values of f", result, "q x M")
         if self.unsure is not None and Y.shape == (len(told), 1):  # so that it is rescued rightly
             rows = np.hstack([half.T for half in np.hsplit(self.log.results(told), 2)]).tolist()
             runs = {
@@ -192,8 +192,8 @@ class _Batches(Runner[Optimizer]):
         Y = _as_rows(Y, len(X), result)
         if not told:
             self._learn(Y.shape[1])
-        self.view.tell(X, _labels.like(result, Y))
-        self.unsure = result if not told and _labels.may_be_columns(result, Y) else None
+        self.view.tell(X, labels.like(result, Y))
+        self.unsure = result if not told and labels.may_be_columns(result, Y) else None
         self.untold = None
         self.keep(self.log)
 
@@ -201,7 +201,7 @@ class _Batches(Runner[Optimizer]):
         goals = self.log.strategy.goals
         if not self._is_fixed:
             C = len(goals.limits)
-            M = _checks.integer("num_objectives", max(1, outputs - C), high=_checks.MAX_OBJECTIVES)
+            M = checks.integer("num_objectives", max(1, outputs - C), high=checks.MAX_OBJECTIVES)
             goals = Goals.plain([goals.signs[0] > 0] * M, C)
         strategy = dataclasses.replace(self.log.strategy, goals=goals, utility=self._utility)
         strategy.check(self.view.pending)

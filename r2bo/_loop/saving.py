@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from r2bo import _checks
 from r2bo._acquisition import RandomizedGreedySchedule, ThresholdSchedule
 from r2bo._goals import Goals
 from r2bo._runs import Format, Log, Run, Runs, Saved
 from r2bo._runs.saving import CUSTOM, read_progress
 from r2bo._spaces import Domain
 from r2bo._strategy import Strategy
+from r2bo._support import checks
 from r2bo._utilities import R2Utility, check_utility
 from r2bo._utilities.specs import from_spec
 
@@ -39,9 +39,9 @@ def read_runs(saved: Saved) -> Runs:
             state == "told"
         ):
             raise ValueError(f"point {k} does not fit the run")
-        _checks.number(f"the sum of point {k}", sum(inputs), -math.inf)
+        checks.number(f"the sum of point {k}", sum(inputs), -math.inf)
         errors = (math.nan,) * len(results)
-        runs[_checks.integer("numbers", number)] = Run(state, inputs, own, results + errors)  # type: ignore[arg-type]
+        runs[checks.integer("numbers", number)] = Run(state, inputs, own, results + errors)  # type: ignore[arg-type]
     return runs
 
 
@@ -52,7 +52,7 @@ def read_log(saved: Saved, bounds: Tensor, utility: R2Utility | None, schedule: 
     """
     utility = utility or from_spec(saved["utility"])
     check_utility(utility, optional=True)
-    maximize = _checks.directions(saved["maximize"], saved["num_objectives"])
+    maximize = checks.directions(saved["maximize"], saved["num_objectives"])
     strategy = Strategy(
         goals=Goals.plain(maximize, saved["num_constraints"]),
         utility=utility,

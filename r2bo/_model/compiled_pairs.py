@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array1, Array2, compiled
 from r2bo._posterior.compiled_samples import correlation
+from r2bo._support.compiling import Array1, Array2, compiled
 
 Array = np.ndarray
 

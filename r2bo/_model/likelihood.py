@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from r2bo._model.data import Data, Pooled
 from r2bo._spaces import settings
-from r2bo._transforms import warp
+from r2bo._support.transforms import warp
 
 Array = np.ndarray
 

@@ -12,8 +12,8 @@ from r2bo._model.data import Data
 from r2bo._model.likelihood import FAMILIES, fit
 from r2bo._model.surrogate import Features
 from r2bo._posterior import MOST_POINTS
-from r2bo._random import sobol
 from r2bo._spaces import SAME_POINT
+from r2bo._support.seeds import sobol
 
 Array = np.ndarray
 _HUGE = 1e100  # the square of a value beyond this could overflow, so it counts as infinite

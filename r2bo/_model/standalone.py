@@ -11,14 +11,15 @@ from botorch.models.transforms import Normalize, Standardize
 from gpytorch import constraints, kernels, likelihoods, means
 from torch import Tensor
 
-from r2bo import _checks, _labels, _progress
-from r2bo._checks import ArrayLike
 from r2bo._goals import Goals
 from r2bo._model.gp import FittedGP
 from r2bo._model.screening import tamed, usable
 from r2bo._model.surrogate import Features, fit_outputs
 from r2bo._posterior import MOST_POINTS
-from r2bo._threads import one_blas_thread
+from r2bo._support import checks, labels
+from r2bo._support.checks import ArrayLike
+from r2bo._support.progress import showing
+from r2bo._support.threads import one_blas_thread
 from r2bo.models import (
     PooledGP,
     PooledLikelihood,
@@ -72,29 +73,29 @@ def fit_model(
         >>> model.posterior(X.new_tensor([[1.1]])).mean.round(decimals=1)[0, 0].item()
         0.9
     """
-    points = _checks.tensor("X", X, "n x D", 2)
-    _checks.has_double("X", points)
-    _checks.limit("the number of points in X", len(points), _checks.MAX_POINTS)
-    box = _checks.box("bounds", bounds, "D").to(points)
-    _checks.width("bounds", box, points.shape[1], "input")
-    box = _labels.in_known_order("bounds", bounds, box, _labels.labels_of(X), strict=False)[0]
-    values = _checks.results("Y", Y, "n x outputs", 2).double().cpu().numpy()
-    C = _checks.integer("num_constraints", num_constraints, 0, values.shape[1])
-    goals = Goals.plain(_checks.directions(maximize, values.shape[1] - C), C)
+    points = checks.tensor("X", X, "n x D", 2)
+    checks.has_double("X", points)
+    checks.limit("the number of points in X", len(points), checks.MAX_POINTS)
+    box = checks.box("bounds", bounds, "D").to(points)
+    checks.width("bounds", box, points.shape[1], "input")
+    box = labels.in_known_order("bounds", bounds, box, labels.labels_of(X), strict=False)[0]
+    values = checks.results("Y", Y, "n x outputs", 2).double().cpu().numpy()
+    C = checks.integer("num_constraints", num_constraints, 0, values.shape[1])
+    goals = Goals.plain(checks.directions(maximize, values.shape[1] - C), C)
     counts = np.isfinite(usable(values, goals)).sum(0)
     if len(values) != len(points) or not counts.all():
         raise ValueError(
             f"Y must have one row for each of the {len(points)} points, and a finite value in each "
             f"column, got {len(values)} rows and {counts.tolist()} such values"
         )
-    _labels.check_rows_align({"X": X, "Y": Y, "Yvar": Yvar})
-    noise = None if Yvar is None else _read_noise(Yvar, values.shape, _labels.labels_of(Y))
+    labels.check_rows_align({"X": X, "Y": Y, "Yvar": Yvar})
+    noise = None if Yvar is None else _read_noise(Yvar, values.shape, labels.labels_of(Y))
     D, (lower, upper) = points.shape[1], box.double()
     features = Features.of((points.double() - lower) / (upper - lower), None, range(D))
-    with one_blas_thread(), _progress.showing(progress):
+    with one_blas_thread(), showing(progress):
         values, noise = tamed(features, values, noise, goals)
         features = features.toward_front(values, goals)
-        gps = fit_outputs(features, values, noise, _checks.flag("warp", warp))[0]
+        gps = fit_outputs(features, values, noise, checks.flag("warp", warp))[0]
     transform = Normalize(D, bounds=box)
     models = []
     for gp, y, known in zip(gps, values.T, noise.T, strict=True):
@@ -107,16 +108,14 @@ def fit_model(
     return model
 
 
-def _read_noise(Yvar: Any, shape: tuple[int, ...], names: _labels.Names) -> np.ndarray:
-    noise = _checks.tensor("Yvar", Yvar, "n x outputs", 2, allow_nan=True)
+def _read_noise(Yvar: Any, shape: tuple[int, ...], names: labels.Names) -> np.ndarray:
+    noise = checks.tensor("Yvar", Yvar, "n x outputs", 2, allow_nan=True)
     if noise.shape != shape or (noise < 0).any():
         raise ValueError(
             f"Yvar must be non-negative with the shape of Y, {shape}, got shape "
             f"{tuple(noise.shape)} and a least value of {noise.nan_to_num(torch.inf).min().item()}"
         )
-    return (
-        _labels.in_known_order("Yvar", Yvar, noise, names, strict=False)[0].double().cpu().numpy()
-    )
+    return labels.in_known_order("Yvar", Yvar, noise, names, strict=False)[0].double().cpu().numpy()
 
 
 def to_model(gp: FittedGP, X: Tensor, transform: Any = None) -> SingleTaskGP:

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo import _progress
 from r2bo._goals import Goals
 from r2bo._model.data import Data, chance
 from r2bo._model.gp import FittedGP
 from r2bo._model.likelihood import FAMILIES, fit
 from r2bo._posterior import MOST_POINTS
 from r2bo._spaces import settings
-from r2bo._transforms import radius, radius_frame
+from r2bo._support.progress import each
+from r2bo._support.transforms import radius, radius_frame
 
 Array = np.ndarray
 Starts = dict[str, list[float]]  # the last hyperparameters of each output and kernel
@@ -102,7 +102,7 @@ def fit_outputs(
     `noise` holds their variances, or NaN where those are to be learned.
     """
     gps, ends = [], {}
-    for column in _progress.each(range(Y.shape[1]), "GP"):
+    for column in each(range(Y.shape[1]), "GP"):
         data, found = features.data(Y[:, column], noise[:, column]).ordered(), []
         for index, family in enumerate(FAMILIES):
             start = (starts or {}).get(key := f"{column}/{index}", [])

@@ -9,7 +9,9 @@ import math
 import numpy as np
 
 from r2bo._compiled.matmul import ROWS, multiply
-from r2bo._compiled.runtime import (
+from r2bo._compiled.simd import LANES
+from r2bo._posterior.linalg import JITTER
+from r2bo._support.compiling import (
     Array1,
     Array2,
     Array3,
@@ -19,8 +21,6 @@ from r2bo._compiled.runtime import (
     inline,
     reordering,
 )
-from r2bo._compiled.simd import LANES
-from r2bo._posterior.linalg import JITTER
 
 Array = np.ndarray
 _TILE = 24  # points at a time, whose products stay in cache

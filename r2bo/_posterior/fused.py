@@ -14,7 +14,7 @@ from r2bo._posterior.compiled_samples import backward, forward, unwarp
 from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.known import Clip, Known
 from r2bo._posterior.priors import StationaryPrior
-from r2bo._transforms import radius
+from r2bo._support.transforms import radius
 from r2bo.models import LogWarp
 
 Array = np.ndarray

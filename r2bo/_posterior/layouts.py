@@ -8,8 +8,8 @@ from botorch.models import KroneckerMultiTaskGP, MultiTaskGP, SingleTaskVariatio
 from gpytorch import kernels, means, variational
 from torch import Tensor, nn
 
-from r2bo._modules import replace
 from r2bo._posterior.linalg import cholesky
+from r2bo._support.modules import replace
 
 _LIKELIHOODS = {
     "GaussianLikelihood",

@@ -8,7 +8,7 @@ from torch import Tensor
 from r2bo._posterior.normals import GivenNormals
 from r2bo._posterior.posterior import Posterior
 from r2bo._posterior.reading import count_members
-from r2bo._transforms import quadrature
+from r2bo._support.transforms import quadrature
 
 
 class PosteriorMean:

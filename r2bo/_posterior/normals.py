@@ -9,7 +9,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from r2bo._random import SOBOL_BITS, child_seed, sobol
+from r2bo._support.seeds import SOBOL_BITS, child_seed, sobol
 
 _CHUNK = 32  # points drawn at once
 

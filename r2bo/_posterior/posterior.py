@@ -11,8 +11,6 @@ import torch
 from botorch.models.deterministic import DeterministicModel
 from torch import Tensor
 
-from r2bo import _checks
-from r2bo._autograd import needs_gradient, with_pull_back
 from r2bo._compiled import can_compile
 from r2bo._posterior.exact import MOST_POINTS, ExactGP
 from r2bo._posterior.general import GeneralPart
@@ -22,6 +20,8 @@ from r2bo._posterior.normals import GivenNormals, Normals
 from r2bo._posterior.priors import StationaryPrior
 from r2bo._posterior.reading import independent_parts, read_exact_gp
 from r2bo._posterior.verify import verify
+from r2bo._support import checks
+from r2bo._support.autograd import needs_gradient, with_pull_back
 
 if TYPE_CHECKING:
     from r2bo._posterior.fused import FusedSampler
@@ -132,7 +132,7 @@ class Posterior:
     def conditioned(self, X: Tensor) -> tuple[Self, Tensor]:
         """Fix `p x D` more points. Return the new posterior and their `H x p x outputs` samples."""
         size = (len(self.X) + len(X)) ** 2
-        _checks.limit("the number of jointly sampled points, squared", size, _checks.MAX_FACTOR)
+        checks.limit("the number of jointly sampled points, squared", size, checks.MAX_FACTOR)
         parts, pieces = [], []
         for part, draws in self._with_draws(len(X)):
             if isinstance(part, DeterministicModel):

@@ -12,7 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from r2bo._transforms import radius
+from r2bo._support.transforms import radius
 
 SMOOTHNESS = (1.5, 2.5, math.inf)  # that `correlation` knows: Matern 3/2 and 5/2, and RBF
 

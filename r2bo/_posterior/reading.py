@@ -18,11 +18,11 @@ from botorch.models.transforms.outcome import ChainedOutcomeTransform, Standardi
 from gpytorch import kernels, means
 from torch import Tensor, nn
 
-from r2bo import _checks
 from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.layouts import Layout, NotExact, WithoutTask, read_layout
 from r2bo._posterior.priors import SMOOTHNESS, ModulePrior, Prior, StationaryPrior
-from r2bo._transforms import with_radius
+from r2bo._support import checks
+from r2bo._support.transforms import with_radius
 from r2bo.models import NormalizeWithRadius, PooledGP, RadialGP, RadialKernel, WarpedModelList
 
 # By name, since some exist only in newer versions of BoTorch and others import JAX.
@@ -68,7 +68,7 @@ def independent_parts(model: Any, n: int) -> list[Any]:
             G, tasks = 1, part.num_outputs
         rows = 0 if _inner(part) is not part else part.train_targets.numel() // G
         entries += G * max(rows, n * tasks) ** 2
-    _checks.limit("the number of GPs times their points squared", entries, _checks.MAX_FACTOR)
+    checks.limit("the number of GPs times their points squared", entries, checks.MAX_FACTOR)
     return parts
 
 

@@ -9,10 +9,10 @@ from botorch.models import ModelList
 from botorch.models.transforms.input import ChainedInputTransform
 from torch import Tensor, nn
 
-from r2bo._modules import replace
 from r2bo._posterior.exact import ExactGP
 from r2bo._posterior.posterior import Posterior
 from r2bo._posterior.reading import independent_parts
+from r2bo._support.modules import replace
 
 # The baseline's scenarios are fixed one by one, until no other has this share of its variance left.
 _VARIANCE_LEFT = 0.01

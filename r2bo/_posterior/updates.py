@@ -13,7 +13,7 @@ from r2bo._posterior.general import unwrapped
 from r2bo._posterior.linalg import JITTER, cholesky, solve_lower
 from r2bo._posterior.normals import GivenNormals
 from r2bo._posterior.posterior import Posterior
-from r2bo._transforms import quadrature
+from r2bo._support.transforms import quadrature
 
 _BLOCK = 128  # choices that are factored together, so that the cost is linear in their number
 

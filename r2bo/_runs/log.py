@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo import _checks
 from r2bo._compat import OldLoop
 from r2bo._spaces import NEAR, Domain, restricted
 from r2bo._strategy import Observations, Progress, Request, Strategy, added_later, remote_from
+from r2bo._support import checks
 from r2bo._utilities import StandardR2Utility
 from r2bo.weights import PreferenceWeights
 
@@ -235,14 +235,14 @@ class Log:
 
     def propose(self, q: int, where: Any = None, shared: Any = None) -> tuple[Array, Progress]:
         """Return the inputs of q more runs, and the progress after them."""
-        q, allowed = _checks.integer("q", q, high=_checks.MAX_BATCH), self.allowed(where)
-        names = _checks.names(
+        q, allowed = checks.integer("q", q, high=checks.MAX_BATCH), self.allowed(where)
+        names = checks.names(
             "shared", [shared] if isinstance(shared, str) else () if shared is None else shared
         )
         if unknown := [name for name in names if name not in allowed.axes]:
             raise ValueError(f"shared must name inputs, of {list(allowed.axes)}, got {unknown}")
         total = sum(run.state != "abandoned" for run in self.runs.values()) + q
-        _checks.limit("the number of runs told, pending and asked", total, _checks.MAX_POINTS)
+        checks.limit("the number of runs told, pending and asked", total, checks.MAX_POINTS)
         if q > (left := self.count_left(allowed)):
             pool = "the pool under where" if where else "the pool"
             raise ValueError(

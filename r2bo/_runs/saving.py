@@ -9,11 +9,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, SupportsIndex
 
-from r2bo import _checks, _compat
+from r2bo import _compat
 from r2bo._runs import storage
 from r2bo._runs.log import Log, Runs
 from r2bo._runs.storage import PathLike
 from r2bo._strategy import Progress
+from r2bo._support import checks
 from r2bo._utilities.specs import NotBuiltIn, to_spec
 
 CUSTOM = "custom"  # stands for a user's own utility or schedule
@@ -90,9 +91,9 @@ def _each_key_once(pairs: list[tuple[str, Any]]) -> Saved:
 
 def read_progress(saved: Saved) -> Progress:
     for start in saved["starts"].values():
-        _checks.tensor("starts", start, "hyperparameters", 1)
-    num_sobol = _checks.integer("num_sobol", saved["num_sobol"], 0, 2**20)
-    return Progress(num_sobol, _checks.integer("round", saved["round"], low=0), saved["starts"])
+        checks.tensor("starts", start, "hyperparameters", 1)
+    num_sobol = checks.integer("num_sobol", saved["num_sobol"], 0, 2**20)
+    return Progress(num_sobol, checks.integer("round", saved["round"], low=0), saved["starts"])
 
 
 class File:
@@ -105,7 +106,7 @@ class File:
     @contextlib.contextmanager
     def reading(self, path: PathLike, **own: Any) -> Iterator[Saved]:
         """Yield what a file holds. `own` has the arguments that may stand for a user's code."""
-        content = _checks.path(path).read_bytes()
+        content = checks.path(path).read_bytes()
         saved = self._format.parse(content, path)
         for name in (name for name in own if own[name] is None and saved.get(name) == CUSTOM):
             raise ValueError(f"{name} must be given, since {path} used one of your own, got None")
@@ -124,7 +125,7 @@ class File:
         A file that has changed since we saw it is not earlier, even if we hold all that it does.
         Its writer may have handed out the same runs as we have.
         """
-        target = _checks.path(path).resolve()
+        target = checks.path(path).resolve()
         content = target.read_bytes() if target.is_file() else b""
         if not content or hashlib.sha256(content).digest() in self.seen.values():
             return "earlier"

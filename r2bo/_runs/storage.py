@@ -11,14 +11,14 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from r2bo import _checks
+from r2bo._support import checks
 
 PathLike = str | os.PathLike[str]
 _PAUSES = (0.05, 0.1, 0.25, 0.5, 1.0, 2.0)  # in seconds, between attempts to replace a file
 
 
 def resolved(path: PathLike, name: str = "path") -> Path:
-    target = _checks.path(path, name).resolve()
+    target = checks.path(path, name).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"{name} must be in a folder that exists, got {str(path)!r}")
     return target

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array1, Array2, Array3, Indices1, compiled, inline, reordering
+from r2bo._support.compiling import Array1, Array2, Array3, Indices1, compiled, inline, reordering
 
 Array = np.ndarray
 _MEMORY = 8

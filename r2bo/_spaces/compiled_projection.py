@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from r2bo._compiled.runtime import Array2, Array3, compiled, inline
+from r2bo._support.compiling import Array2, Array3, compiled, inline
 
 Array = np.ndarray
 _SWEEPS, _STEPS = 200, 60

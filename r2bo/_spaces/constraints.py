@@ -5,8 +5,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-from r2bo import _checks
 from r2bo._spaces.parser import Source, parse
+from r2bo._support import checks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,10 +38,10 @@ class Linear:
             )
         fields = vars(self)
         fields["coefficients"] = {
-            name: _checks.number(f"the coefficient of {name!r}", value, -math.inf)
+            name: checks.number(f"the coefficient of {name!r}", value, -math.inf)
             for name, value in self.coefficients.items()
         }
-        fields["lower"], fields["upper"] = _checks.interval("Linear", (self.lower, self.upper))
+        fields["lower"], fields["upper"] = checks.interval("Linear", (self.lower, self.upper))
 
     def __str__(self) -> str:
         terms = " + ".join(k if c == 1 else f"{c:g} {k}" for k, c in self.coefficients.items())
@@ -72,10 +72,10 @@ class AtMost:
     names: Sequence[str]
 
     def __post_init__(self) -> None:
-        names = _checks.names("names", self.names)
+        names = checks.names("names", self.names)
         if not names:
             raise ValueError(f"names must hold an input, got {self.names!r}")
-        vars(self).update(count=_checks.integer("count", self.count, low=0), names=tuple(names))
+        vars(self).update(count=checks.integer("count", self.count, low=0), names=tuple(names))
 
     def __str__(self) -> str:
         return f"at most {self.count} of {', '.join(self.names)}"

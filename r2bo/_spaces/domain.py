@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo._random import child_seed, sobol
 from r2bo._spaces import search
 from r2bo._spaces.axes import Axis, Category
 from r2bo._spaces.constraints import Condition
 from r2bo._spaces.encoding import Encoding
 from r2bo._spaces.points import distinct, is_near
 from r2bo._spaces.search import Acquisition
+from r2bo._support.seeds import child_seed, sobol
 
 Array = np.ndarray
 RAW_SAMPLES = 256  # spread evenly, as many on the faces, and twice as many near the best points

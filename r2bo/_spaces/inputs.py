@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas
 
-from r2bo import _checks
 from r2bo._spaces.parser import Source, parse
+from r2bo._support import checks
 
 Label: TypeAlias = str | int | float | bool | None
 
@@ -62,12 +62,12 @@ class Real:
 
     def __post_init__(self) -> None:
         _check_when(self.when)
-        low = _checks.number("low", self.low, -math.inf)
-        _set(self, low=low, high=_checks.number("high", self.high, low))
-        if _checks.flag("log", self.log) and low <= 0:
+        low = checks.number("low", self.low, -math.inf)
+        _set(self, low=low, high=checks.number("high", self.high, low))
+        if checks.flag("log", self.log) and low <= 0:
             raise ValueError(f"low must be positive on a log scale, got {low}")
         if self.step is not None:
-            _set(self, step=_checks.number("step", self.step, strict=True))
+            _set(self, step=checks.number("step", self.step, strict=True))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,9 +98,9 @@ class Integer:
     when: str | None = None
 
     def __post_init__(self) -> None:
-        low = _checks.integer("low", self.low, -(2**53), 2**53)
-        high = _checks.integer("high", self.high, low, 2**53)
-        _set(self, low=low, high=high, step=_checks.integer("step", self.step))
+        low = checks.integer("low", self.low, -(2**53), 2**53)
+        high = checks.integer("high", self.high, low, 2**53)
+        _set(self, low=low, high=high, step=checks.integer("step", self.step))
         Real(low, high, self.log, when=self.when)
 
 
@@ -130,7 +130,7 @@ class Levels:
         _check_when(self.when)
         values = _listed("values", self.values)
         for value in values:
-            _checks.number("each of values", value, -math.inf)
+            checks.number("each of values", value, -math.inf)
         _set(self, values=tuple(sorted(set(values))))
 
 
@@ -187,7 +187,7 @@ def _descriptors(table: Any, labels: list[Label]) -> tuple[tuple[float, ...], ..
         if missing := [label for label in labels if label not in table]:
             raise ValueError(f"descriptors must have a row for each label, got none for {missing}")
         table = [table[label] for label in labels]
-    values = _checks.tensor("descriptors", table, "labels x descriptors", (1, 2)).double().cpu()
+    values = checks.tensor("descriptors", table, "labels x descriptors", (1, 2)).double().cpu()
     if len(values) != len(labels):
         raise ValueError(
             f"descriptors must have a row for each of {len(labels)} labels, got {len(values)}"

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas
 
-from r2bo import _checks
 from r2bo._spaces.constraints import Constraint, read_constraints
 from r2bo._spaces.domain import Domain
 from r2bo._spaces.inputs import Choice, Context, Input, Label, Levels
 from r2bo._spaces.pool import Rows
 from r2bo._spaces.where import check_constraints, conflict
+from r2bo._support import checks
 
 
 class Space:
@@ -67,10 +67,10 @@ class Space:
 
 def _input(name: str, spec: Any) -> Input:
     spec = spec.item() if isinstance(spec, np.generic) else spec
-    _checks.limit(
+    checks.limit(
         f"the labels of {name!r}",
         len(getattr(getattr(spec, "input", spec), "labels", ())),
-        _checks.MAX_LABELS,
+        checks.MAX_LABELS,
     )
     if isinstance(spec, Input):
         return spec
@@ -85,7 +85,7 @@ def _input(name: str, spec: Any) -> Input:
 def _checked(domain: Domain) -> Any:
     if not domain.num_inputs:
         raise ValueError(f"inputs must hold one that can vary, got {list(domain.axes)}")
-    _checks.limit("the number of inputs, counting each label", domain.width, 2 * _checks.MAX_LABELS)
+    checks.limit("the number of inputs, counting each label", domain.width, 2 * checks.MAX_LABELS)
     return domain
 
 
@@ -122,12 +122,12 @@ class Pool:
             frame = pandas.DataFrame(table)
         except (TypeError, ValueError) as error:
             raise TypeError(f"table must be a DataFrame, got {table!r}") from error
-        names, contexts = list(map(str, frame.columns)), _checks.names("contexts", contexts)
+        names, contexts = list(map(str, frame.columns)), checks.names("contexts", contexts)
         if frame.empty or len(set(names)) < len(names):
             raise ValueError(
                 f"table must have rows and distinct columns, got {len(frame)} rows of {names}"
             )
-        _checks.limit("the number of rows in table", len(frame), _checks.MAX_POOL)
+        checks.limit("the number of rows in table", len(frame), checks.MAX_POOL)
         for argument, given in (("descriptors", descriptors), ("when", when)):
             if not isinstance(given, Mapping | None):
                 raise TypeError(
@@ -204,9 +204,7 @@ def _column(name: str, column: Any, descriptors: Any, when: Any) -> tuple[Any, n
         if numeric:
             return Levels(np.unique(column.dropna()).tolist(), when), column.to_numpy(dtype=float)
         places, labels = pandas.factorize(column)
-        _checks.limit(
-            f"the number of labels in the column {name!r}", len(labels), _checks.MAX_LABELS
-        )
+        checks.limit(f"the number of labels in the column {name!r}", len(labels), checks.MAX_LABELS)
         return Choice(labels.tolist(), descriptors, when), np.where(places < 0, np.nan, places)
     except (TypeError, ValueError) as error:
         raise type(error)(f"in the column {name!r} of table, {error}") from error

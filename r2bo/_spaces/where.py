@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from r2bo import _checks
 from r2bo._spaces.axes import Axis, Category
 from r2bo._spaces.constraints import Condition
 from r2bo._spaces.domain import Domain
+from r2bo._support import checks
 
 T = TypeVar("T")
 
@@ -101,10 +101,10 @@ def _axis(domain: Domain, name: str, given: Any) -> Axis:
             return axis.only(np.array([labels[one] for one in listed]))
         raise ValueError(f"{argument} must hold labels of {list(labels)[:20]}, got {given!r}")
     if isinstance(given, tuple):
-        low, high = _checks.interval(argument, given)
+        low, high = checks.interval(argument, given)
         found = axis.between(-math.inf if low is None else low, math.inf if high is None else high)
     else:
-        values = np.array([_checks.number(argument, one, -math.inf) for one in listed])
+        values = np.array([checks.number(argument, one, -math.inf) for one in listed])
         found = axis.only(axis.snap(values)) if listed and axis.allows(values).all() else None
     if found is None:
         allowed = f"from {axis.low:g} to {axis.high:g}" + f" in steps of {axis.step or 0:g}" * bool(

@@ -11,11 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo import _checks, _progress
 from r2bo._acquisition import check_usable
 from r2bo._goals import Goals
 from r2bo._model import Starts
-from r2bo._random import child_seed
 from r2bo._spaces import SAME_RUN, Domain, SparseMoves, with_picks
 from r2bo._strategy.baseline import criterion_of
 from r2bo._strategy.exploration import NoRepeats, RepeatFarValues, VarianceReduction
@@ -23,7 +21,10 @@ from r2bo._strategy.outputs import FailureConstraint, UpperLimits
 from r2bo._strategy.round import Round, Rule
 from r2bo._strategy.shared import best_shared, options
 from r2bo._strategy.surrogate import Observations, Surrogate
-from r2bo._threads import FEW_POINTS, one_blas_thread, one_torch_thread
+from r2bo._support import checks
+from r2bo._support.progress import counting
+from r2bo._support.seeds import child_seed
+from r2bo._support.threads import FEW_POINTS, one_blas_thread, one_torch_thread
 from r2bo._utilities import R2Utility
 
 Schedule = Callable[[int], float] | Literal["auto"] | None
@@ -81,7 +82,7 @@ class Strategy:
 
     def __post_init__(self) -> None:
         if self.num_initial is not None:
-            count = _checks.integer("num_initial", self.num_initial, 0, _checks.MAX_POINTS)
+            count = checks.integer("num_initial", self.num_initial, 0, checks.MAX_POINTS)
             object.__setattr__(self, "num_initial", count)
 
     def check(self, like: Tensor) -> None:
@@ -194,14 +195,14 @@ class Strategy:
     def _batch(self, now: Round, q: int, shared: tuple[str, ...]) -> Tensor:
         seed, weight = child_seed(self.seed, now.number), 0.0
         if callable(self.schedule):
-            weight = _checks.number(f"schedule({now.number})", self.schedule(now.number))
+            weight = checks.number(f"schedule({now.number})", self.schedule(now.number))
         acqf, anchors = criterion_of(now, weight, seed)
         before, was_ruled, turns = len(now.pending), False, itertools.count(now.number)
         if shared:
             acqf, own = acqf.with_pending(now.pending), child_seed(seed, 4)
             now.domain = best_shared(acqf, now.domain, shared, anchors, now.taken, q, own)
         is_wide = self.rules and SparseMoves.suits(now.domain)
-        with _progress.counting(q, "point") as done:
+        with counting(q, "point") as done:
             while (index := len(now.pending) - before) < q:
                 near = with_picks(anchors, now.pending[before:])
                 spread, raw = now.domain.raw_samples(near, child_seed(seed, 2, index), now.taken)

@@ -22,7 +22,7 @@ from r2bo._model import (
 )
 from r2bo._posterior import ExactGP, Known
 from r2bo._spaces import NEAR, Domain, Expression, settings
-from r2bo._threads import one_blas_thread
+from r2bo._support.threads import one_blas_thread
 
 Array = np.ndarray
 _LEAST_EARLIER = 8  # first runs that all lack a result, for it to count as added later

@@ -12,11 +12,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from r2bo import _checks
-from r2bo._checks import ArrayLike
-from r2bo._chunks import chunk_size
-from r2bo._modules import replace
-from r2bo._random import resolve_seed
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
+from r2bo._support.chunks import chunk_size
+from r2bo._support.modules import replace
+from r2bo._support.seeds import resolve_seed
 from r2bo._utilities.draw import Draw
 from r2bo.scalarizations import Scalarization, distributions_of, drawn, form_of
 from r2bo.weights import WeightDistribution
@@ -101,7 +101,7 @@ class R2Utility(nn.Module):
     def _setup(self, bounds: ArrayLike | None) -> None:
         super().__init__()
         self.register_buffer(
-            "bounds", None if bounds is None else _checks.box("bounds", bounds, "M")
+            "bounds", None if bounds is None else checks.box("bounds", bounds, "M")
         )
 
     def forward(self, Y: Tensor) -> Tensor:
@@ -142,7 +142,7 @@ class R2Utility(nn.Module):
         for name, value in self.named_buffers():
             if name.rpartition(".")[2] in _ONE_PER_OBJECTIVE:
                 M = value.shape[-1] if M is None else M
-                _checks.width(name, value, M)
+                checks.width(name, value, M)
         for one in self.modules():
             M = one.check(M) if isinstance(one, WeightDistribution) else M
         return M
@@ -246,11 +246,11 @@ class R2Utility(nn.Module):
 
     def _checked(self, Y: Tensor) -> Tensor:
         if not isinstance(Y, Tensor) or not Y.is_floating_point():
-            Y = _checks.tensor("Y", Y, "... x n x M", tuple(range(2, 33)))
+            Y = checks.tensor("Y", Y, "... x n x M", tuple(range(2, 33)))
         if Y.ndim < 2 or 0 in Y.shape[-2:]:
             raise ValueError(f"Y must have shape ... x n x M with n > 0, got {tuple(Y.shape)}")
         self.check(Y.shape[-1])
-        _checks.finite("Y", Y)
+        checks.finite("Y", Y)
         return Y
 
     def _normalization(self, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -294,9 +294,9 @@ class SampledUtility(R2Utility):
     ) -> None:
         self._setup(bounds)
         name = self._anchor_name
-        point = None if anchor is None else _checks.tensor(name, anchor, "M", 1, allow_nan=True)
+        point = None if anchor is None else checks.tensor(name, anchor, "M", 1, allow_nan=True)
         self.register_buffer(name, point)
-        self.num_samples = _checks.integer("num_samples", num_samples, high=_checks.MAX_TABLE)
+        self.num_samples = checks.integer("num_samples", num_samples, high=checks.MAX_TABLE)
         self._seed = resolve_seed(seed)
         self.seed = None if seed is None else self._seed
 

@@ -5,10 +5,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from r2bo import _checks
-from r2bo._checks import ArrayLike
-from r2bo._modules import replace
-from r2bo._random import unit_points
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
+from r2bo._support.modules import replace
+from r2bo._support.seeds import unit_points
 from r2bo._utilities import exact
 from r2bo._utilities.base import R2Utility, SampledUtility, rescaled
 from r2bo.scalarizations import (
@@ -70,7 +70,7 @@ class StandardR2Utility(SampledUtility):
         else:
             self.register_buffer("weights", LinearScalarization(weights).get_buffer("weights"))
             self.num_samples = len(self.weights)
-        self.gamma = _checks.number("gamma", gamma)
+        self.gamma = checks.number("gamma", gamma)
         self.check()
 
     @property

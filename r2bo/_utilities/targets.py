@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from r2bo import _checks
-from r2bo._checks import ArrayLike
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
 from r2bo._utilities.base import R2Utility
 from r2bo.scalarizations import ChebyshevScalarization, IGDPlusScalarization, IGDScalarization
 
@@ -13,7 +13,7 @@ class _TargetUtility(R2Utility):
 
     def __init__(self, targets: ArrayLike, bounds: ArrayLike | None) -> None:
         self._setup(bounds)
-        self.register_buffer("targets", _checks.tensor("targets", targets, "J x M", 2))
+        self.register_buffer("targets", checks.tensor("targets", targets, "J x M", 2))
 
 
 class IGDUtility(_TargetUtility):
@@ -116,7 +116,7 @@ class D1Utility(_TargetUtility):
     ) -> None:
         super().__init__(targets, bounds)
         M = self.targets.shape[-1]
-        given = _checks.tensor("weights", [1 / M] * M if weights is None else weights, "M", 1)
+        given = checks.tensor("weights", [1 / M] * M if weights is None else weights, "M", 1)
         self.register_buffer("weights", given.to(self.targets.device))
         self.check()
         self._scalarization(self.targets, 1)  # checks the weights' signs

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from r2bo import _checks
 from r2bo._goals import Goals
-from r2bo._random import child_seed, resolve_seed
 from r2bo._spaces import Choice, Domain, Real
 from r2bo._strategy import Observations, Progress, Request, Strategy, added_later, remote_from
+from r2bo._support import checks
+from r2bo._support.seeds import child_seed, resolve_seed
 from r2bo._utilities import R2Utility, check_utility
 from r2bo.integrations._branches import learn_whens
 from r2bo.integrations._ranges import at_share, share_of, with_varying_range
@@ -73,7 +73,7 @@ class R2Sampler(BaseSampler):
         check_utility(utility, optional=True)
         self._utility, self._seed = utility, resolve_seed(seed)
         if num_initial is not None:
-            self._num_initial = _checks.integer("num_initial", num_initial, 0, _checks.MAX_POINTS)
+            self._num_initial = checks.integer("num_initial", num_initial, 0, checks.MAX_POINTS)
         self._context: Any = None  # what `_starts` were fitted to
         self._starts: dict[str, list[float]] = {}
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot as plt
 
-from r2bo import _checks
 from r2bo._campaign import Campaign, effect, predictor_of
+from r2bo._support import checks
 from r2bo.plots._reading import check_campaign, labels_of
 
 _MOST_COLUMNS = 5
@@ -88,7 +88,7 @@ def plot_effects(
 
 
 def _chosen(argument: str, given: Any, default: list[str], known: list[str]) -> list[str]:
-    names = default if given is None else _checks.names(argument, given)
+    names = default if given is None else checks.names(argument, given)
     if not names or not set(names) <= set(known):
         raise ValueError(f"{argument} must be some of {known}, got {names}")
     return names

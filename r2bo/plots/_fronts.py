@@ -10,10 +10,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from torch import Tensor
 
-from r2bo import _checks
 from r2bo._campaign import Campaign, log_of
-from r2bo._checks import ArrayLike
 from r2bo._goals import Goals
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
 from r2bo.plots._reading import host, labels_of, new_axes
 
 _MARKERS: dict[str, dict[str, Any]] = {
@@ -94,8 +94,8 @@ def plot_front(
     elif predicted or shortlist:
         raise ValueError(f"Y must be a Campaign for a prediction, got a {type(Y).__name__}")
     else:
-        values = _checks.results("Y", Y, "n x M", 2).double().cpu()
-        goals = Goals.plain(_checks.directions(maximize, values.shape[1]))
+        values = checks.results("Y", Y, "n x M", 2).double().cpu()
+        goals = Goals.plain(checks.directions(maximize, values.shape[1]))
         front, valid = goals.best_rows(values), torch.tensor(True, device="cpu")
     M, feasible = goals.M, (goals.margins(values) <= 0).all(-1) & valid
     labels = [f"objective {m + 1}" for m in range(M)] if names is None else list(names)
@@ -109,7 +109,7 @@ def plot_front(
     layers["front"] = values[front]
     if targets is not None:
         layers["targets"] = torch.atleast_2d(host("targets", targets, "J x M", (1, 2)))
-        _checks.width("targets", layers["targets"], M)
+        checks.width("targets", layers["targets"], M)
     if picks is not None:
         layers["picks"] = values[_indices(picks, len(values))]
     drawn = {name: layer.numpy() for name, layer in layers.items() if len(layer)}

@@ -5,10 +5,10 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from r2bo import _checks
 from r2bo._campaign import Campaign, log_of
-from r2bo._checks import ArrayLike
 from r2bo._goals import Goals
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
 from r2bo._utilities import R2Utility, check_utility
 from r2bo.plots._reading import host, labels_of, new_axes
 
@@ -48,15 +48,15 @@ def plot_improvement(
         values = host("the campaign's front", Y.front[list(Y.objectives)], "n x 2", 2)
     else:
         values = host("Y", Y, "n x 2", 2)
-    _checks.width("Y", values, 2)
+    checks.width("Y", values, 2)
     if limits is None:
         span = values.amax(0) - values.amin(0)
         margin = 0.3 * torch.where(span > 0, span, 1.0)
         corners = torch.stack([values.amin(0) - margin, values.amax(0) + margin])
     else:
-        corners = _checks.box("limits", limits, "2").double().cpu()
-        _checks.width("limits", corners, 2)
-    steps = _checks.integer("resolution", resolution, 2, 1000)
+        corners = checks.box("limits", limits, "2").double().cpu()
+        checks.width("limits", corners, 2)
+    steps = checks.integer("resolution", resolution, 2, 1000)
     sides = [torch.from_numpy(np.linspace(a, b, steps)) for a, b in corners.mT.tolist()]
     check_utility(utility)
     utility.check(2)

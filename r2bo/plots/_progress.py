@@ -8,9 +8,9 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from r2bo import _checks
 from r2bo._campaign import Campaign, log_of
-from r2bo._checks import ArrayLike
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
 from r2bo._utilities import R2Utility, check_utility
 from r2bo.plots._reading import host, labels_of, new_axes
 
@@ -41,7 +41,7 @@ def utility_trace(
     """
     if isinstance(Y, Campaign):
         Y, utility = _of_campaign(Y, utility)
-    values = _checks.tensor("Y", Y, "... x n x M", tuple(range(2, 33)), allow_nan=True)
+    values = checks.tensor("Y", Y, "... x n x M", tuple(range(2, 33)), allow_nan=True)
     check_utility(utility)
     assert utility is not None
     runs = values.reshape(-1, *values.shape[-2:])
@@ -127,7 +127,7 @@ def plot_progress(
         )
     ax = ax or new_axes()
     if best is not None:
-        regret = _checks.number("best", best, low=-np.inf) - runs
+        regret = checks.number("best", best, low=-np.inf) - runs
         runs = np.log10(np.where(regret <= 0, np.nan, regret))
     (line,) = ax.plot(positions, positions * np.nan, label=label, **style)
     if best is None:

@@ -6,15 +6,15 @@ from typing import Any
 from matplotlib import pyplot as plt
 from torch import Tensor
 
-from r2bo import _checks
 from r2bo._campaign import Campaign
-from r2bo._checks import ArrayLike
+from r2bo._support import checks
+from r2bo._support.checks import ArrayLike
 
 
 def host(
     name: str, value: ArrayLike, shape: str, ndim: int | tuple[int, ...], **options: bool
 ) -> Tensor:
-    return _checks.tensor(name, value, shape, ndim, **options).double().cpu()
+    return checks.tensor(name, value, shape, ndim, **options).double().cpu()
 
 
 def check_campaign(campaign: Any) -> Campaign:

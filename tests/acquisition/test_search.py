@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import r2bo
-from r2bo import _progress
 from r2bo._acquisition import repulsion
 from r2bo._acquisition.compiled_repulsion import repel
 from r2bo._spaces import climb
@@ -158,7 +157,7 @@ def test_bad_arguments_are_named(name, value):
 
 @pytest.mark.parametrize("progress", [False, True])
 def test_progress_is_shown_only_if_asked_for(progress, monkeypatch, capsys):
-    monkeypatch.setattr(_progress, "_DELAY", 0.0)
+    monkeypatch.setattr("r2bo._support.progress._DELAY", 0.0)
     r2bo.optimize_acqf(built(), CUBE, 3, **SEARCH, progress=progress)
     assert ("3/3" in capsys.readouterr().err) == progress
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from r2bo import _checks
+from r2bo._support import checks
 
 SOBOL_BITS = 30
 
@@ -13,7 +13,7 @@ def resolve_seed(seed: int | None) -> int:
     """Return `seed`, or draw one from torch's global generator."""
     if seed is None:
         return int(torch.randint(2**31 - 1, (), device="cpu"))
-    return _checks.integer("seed", seed, low=0)
+    return checks.integer("seed", seed, low=0)
 
 
 def child_seed(seed: int, *keys: int) -> int:
@@ -30,8 +30,8 @@ def sobol(count: int, dim: int, seed: int) -> np.ndarray:
 
 def unit_points(num_samples: int, num_objectives: int, seed: int | None) -> torch.Tensor:
     """Return the Sobol points that a weight distribution maps to its weights."""
-    count = _checks.integer("num_samples", num_samples)
-    M = _checks.integer("num_objectives", num_objectives, high=_checks.MAX_OBJECTIVES)
-    _checks.limit("num_samples x num_objectives", count * M, _checks.MAX_TABLE)
+    count = checks.integer("num_samples", num_samples)
+    M = checks.integer("num_objectives", num_objectives, high=checks.MAX_OBJECTIVES)
+    checks.limit("num_samples x num_objectives", count * M, checks.MAX_TABLE)
     # Stored by column, which makes every sum over the objectives a vector operation.
     return torch.from_numpy(np.asfortranarray(sobol(count, M, resolve_seed(seed))))

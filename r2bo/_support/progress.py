@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 from tqdm.auto import tqdm
 
-from r2bo import _checks
+from r2bo._support import checks
 
 _DELAY = 2.0
 _is_shown = contextvars.ContextVar("is_shown", default=False)
@@ -14,7 +14,7 @@ _is_shown = contextvars.ContextVar("is_shown", default=False)
 
 @contextlib.contextmanager
 def showing(progress: bool) -> Iterator[None]:
-    token = _is_shown.set(_checks.flag("progress", progress))
+    token = _is_shown.set(checks.flag("progress", progress))
     try:
         yield
     finally:

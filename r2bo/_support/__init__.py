@@ -1,0 +1,1 @@
+"""Helpers that know nothing of acquisition functions: checks, seeds, threads and the like."""
