@@ -23,17 +23,13 @@ from r2bo._acquisition import (
     qUtilityKnowledgeGradient,
 )
 from r2bo._campaign import Campaign
-from r2bo._greedy import greedy_select
 from r2bo._loop import OptimizationResult, Optimizer, optimize
 from r2bo._model import fit_model
-from r2bo._utilities import (
-    D1Utility,
-    HypervolumeUtility,
-    IGDPlusUtility,
-    IGDUtility,
-    R2Utility,
-    StandardR2Utility,
-)
+from r2bo._utilities.base import R2Utility
+from r2bo._utilities.greedy import greedy_select
+from r2bo._utilities.hypervolume import HypervolumeUtility
+from r2bo._utilities.standard_r2 import StandardR2Utility
+from r2bo._utilities.targets import D1Utility, IGDPlusUtility, IGDUtility
 
 __all__ = [
     "Campaign",

@@ -9,7 +9,8 @@ from botorch.acquisition.multi_objective import MCMultiOutputObjective
 from torch import Tensor
 
 from r2bo._spaces import Expression
-from r2bo._utilities import HypervolumeUtility, R2Utility
+from r2bo._utilities.base import R2Utility
+from r2bo._utilities.hypervolume import HypervolumeUtility
 from r2bo.pareto import is_pareto_optimal
 
 _SHARPNESS = 1e-3  # a constraint's temperature, as a share of the median distance from its bound

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
-from r2bo._utilities import R2Utility, check_utility
+from r2bo._utilities.base import R2Utility, check_utility
 
 __all__ = ["dominates", "is_pareto_optimal", "r2_metric", "set_dominates"]
 

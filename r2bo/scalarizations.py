@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from r2bo._form import MINIMUM, NORM, SHORTFALL, SUM, VOLUME, Form, norm
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo._support.modules import replace
 from r2bo._support.seeds import unit_points
+from r2bo._utilities.form import MINIMUM, NORM, SHORTFALL, SUM, VOLUME, Form, norm
 from r2bo.weights import WeightDistribution
 
 Weights = ArrayLike | WeightDistribution

@@ -12,9 +12,9 @@ import torch
 from scipy import special
 from torch import Tensor, nn
 
-from r2bo._preferences import posterior_weights
 from r2bo._support import checks
 from r2bo._support.seeds import unit_points
+from r2bo._utilities.preferences import posterior_weights
 
 __all__ = [
     "ImportanceWeights",

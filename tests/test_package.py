@@ -76,50 +76,53 @@ def test_the_code_in_the_docs_runs_and_the_links_resolve(page, tmp_path, monkeyp
         exec(block, names)
 
 
-LAYERS = [
-    {
-        "_support",
-        "_compat",
-        "_compiled",
-        "_form",
-        "_preferences",
-    },
+# A module may import only from its own layer and those before it. The longest name decides.
+CORE = [
+    {"_support", "_compat", "_compiled", "_utilities.form", "_utilities.preferences"},
     {"weights", "scalarizations", "models"},
     {"_utilities"},
     {"_posterior", "_envelope", "_spaces", "pareto", "guarantees", "problems"},
     {"_goals"},
-    {"_acquisition", "_greedy", "_model", "spaces"},
+    {"_acquisition", "_utilities.greedy", "_model", "spaces"},
+]
+LAB = [
     {"_strategy"},
     {"_runs"},
     {"_loop", "_campaign"},
     {"integrations", "plots", "__init__"},
 ]
+RANKS = {name: rank for rank, layer in enumerate(CORE + LAB) for name in layer}
 
 
-def imported_parts(source):
-    """Yield the part of r2bo that each import reaches, and the names that it takes from there."""
-    parts = set().union(*LAYERS)
+def rank_of(module):
+    """Return the layer of a dotted name. One that is no module is taken from r2bo itself."""
+    parts = module.split(".")[1:]
+    names = [".".join(parts[:count]) for count in range(len(parts), 0, -1)]
+    return RANKS[next((name for name in names if name in RANKS), "__init__")]
+
+
+def imports_of(source):
+    """Yield the dotted name of all that is imported from r2bo."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
-            paths = (alias.name.split(".") for alias in node.names)
-            yield from (([*path, "__init__"][1], []) for path in paths if path[0] == "r2bo")
-        elif isinstance(node, ast.ImportFrom) and node.module == "r2bo":
-            yield from ((a.name if a.name in parts else "__init__", []) for a in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module.startswith("r2bo."):
-            yield node.module.split(".")[1], [alias.name for alias in node.names]
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        yield from (name for name in names if name.split(".")[0] == "r2bo")
 
 
 @pytest.mark.parametrize(
     "line", ["from r2bo import _loop", "import r2bo._loop.run", "from r2bo._loop import optimize"]
 )
 def test_every_form_of_an_import_is_seen(line):
-    assert [part for part, _ in imported_parts(line)] == ["_loop"]
+    assert [rank_of(name) for name in imports_of(line)] == [RANKS["_loop"]]
 
 
 def test_imports_point_one_way_and_take_no_private_names():
-    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
     for path in (ROOT / "r2bo").rglob("*.py"):
-        importer = path.relative_to(ROOT / "r2bo").parts[0].removesuffix(".py")
-        for part, names in imported_parts(path.read_text(encoding="utf-8")):
-            assert rank[part] <= rank[importer], (path, part)
-            assert not any(name.startswith("_") for name in names), path
+        importer = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for name in imports_of(path.read_text(encoding="utf-8")):
+            assert rank_of(name) <= rank_of(importer), (path, name)
+            assert name.count(".") < 2 or not name.rpartition(".")[2].startswith("_"), (path, name)

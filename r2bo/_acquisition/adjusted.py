@@ -16,7 +16,7 @@ from r2bo._acquisition.variance import Variance
 from r2bo._posterior import count_members
 from r2bo._support import checks
 from r2bo._support.modules import moved
-from r2bo._utilities import R2Utility
+from r2bo._utilities.base import R2Utility
 
 
 class VarianceAdjustment(nn.Module):

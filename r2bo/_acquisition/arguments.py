@@ -14,7 +14,8 @@ from r2bo._posterior import Normals, count_members
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo._support.seeds import child_seed
-from r2bo._utilities import HypervolumeUtility, R2Utility, check_utility
+from r2bo._utilities.base import R2Utility, check_utility
+from r2bo._utilities.hypervolume import HypervolumeUtility
 
 NUM_SAMPLES = 128
 

@@ -13,7 +13,7 @@ from r2bo._acquisition.state import State
 from r2bo._envelope import Envelope
 from r2bo._posterior import Normals, Posterior, Sampler
 from r2bo._support import checks
-from r2bo._utilities import R2Utility, spans
+from r2bo._utilities.base import R2Utility, spans
 from r2bo.pareto import is_pareto_optimal
 
 _PRUNING_SAMPLES = 1024

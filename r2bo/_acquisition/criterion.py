@@ -21,7 +21,7 @@ from r2bo._posterior import ExactGP, Known, Normals, Posterior
 from r2bo._spaces import RESTARTS, SAME_POINT, SAME_RUN, STEPS, Domain, SparseMoves, ranked
 from r2bo._support.chunks import in_chunks
 from r2bo._support.seeds import child_seed
-from r2bo._utilities import R2Utility
+from r2bo._utilities.base import R2Utility
 
 Array = np.ndarray
 # Maps `n x width` points to the log of a weight for their chance to succeed, and its slopes.

@@ -25,7 +25,7 @@ from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo._support.seeds import child_seed, resolve_seed
 from r2bo._support.threads import one_torch_thread
-from r2bo._utilities import R2Utility, spans
+from r2bo._utilities.base import R2Utility, spans
 from r2bo.pareto import is_pareto_optimal
 
 # Maps `n x width` points to their `n x M` objectives and `n x C` constraints, met where <= 0.

@@ -32,7 +32,7 @@ from r2bo._support.chunks import in_chunks
 from r2bo._support.modules import moved
 from r2bo._support.seeds import child_seed, resolve_seed
 from r2bo._support.threads import FEW_POINTS, one_torch_thread
-from r2bo._utilities import R2Utility
+from r2bo._utilities.base import R2Utility
 
 
 class qExpectedUtilityImprovement(

@@ -31,7 +31,7 @@ from r2bo._support.checks import ArrayLike
 from r2bo._support.modules import moved
 from r2bo._support.seeds import child_seed, resolve_seed
 from r2bo._support.threads import one_torch_thread
-from r2bo._utilities import R2Utility
+from r2bo._utilities.base import R2Utility
 
 _FRONT_SIZE = 24  # the final choices that are built from bounds
 _MAX_CHOICES = 2_000

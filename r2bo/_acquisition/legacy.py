@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from r2bo._support import checks
-from r2bo._utilities import R2Utility, StandardR2Utility
+from r2bo._utilities.base import R2Utility
+from r2bo._utilities.standard_r2 import StandardR2Utility
 
 _INCREMENTAL = ("cache_pending", "incremental", "incremental_nehvi")
 _IGNORED = ("alpha", "marginalize_dim", "max_iep", "tau_max", "tau_relu")

@@ -10,7 +10,8 @@ from torch import Tensor
 from r2bo._acquisition.outcomes import Outcomes
 from r2bo._envelope import Envelope, Sums
 from r2bo._posterior import Factor, Normals, Update
-from r2bo._utilities import Draw, R2Utility
+from r2bo._utilities.base import R2Utility
+from r2bo._utilities.draw import Draw
 
 _CHUNK = 2**21  # entries of the means of one call
 _PARAMETERS = 64  # for each pair of samples, where each has its own

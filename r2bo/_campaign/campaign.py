@@ -24,7 +24,7 @@ from r2bo._runs import File, Log, PathLike, View
 from r2bo._spaces import Pool, Space
 from r2bo._support import checks
 from r2bo._support.progress import showing
-from r2bo._utilities import R2Utility
+from r2bo._utilities.base import R2Utility
 
 
 class Campaign(View):

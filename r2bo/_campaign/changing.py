@@ -11,7 +11,7 @@ from r2bo._campaign.plan import Plan, as_told
 from r2bo._campaign.titles import columns_of, normalized
 from r2bo._runs import Log, Run
 from r2bo._spaces import Category, Choice, plain
-from r2bo._utilities import R2Utility
+from r2bo._utilities.base import R2Utility
 
 Named = dict[str, Any]  # values as the user sees them, without those that are empty
 

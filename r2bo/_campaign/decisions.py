@@ -13,14 +13,16 @@ from torch import Tensor
 from r2bo._acquisition import search_front
 from r2bo._campaign import tables
 from r2bo._campaign.plan import RUN, Plan
-from r2bo._greedy import greedy_select
 from r2bo._model import Classifier
 from r2bo._posterior import Posterior, PosteriorMean
 from r2bo._runs import Log
 from r2bo._spaces import Domain, restricted, settings
 from r2bo._support.autograd import needs_gradient, with_pull_back
 from r2bo._support.seeds import child_seed
-from r2bo._utilities import HypervolumeUtility, R2Utility, StandardR2Utility
+from r2bo._utilities.base import R2Utility
+from r2bo._utilities.greedy import greedy_select
+from r2bo._utilities.hypervolume import HypervolumeUtility
+from r2bo._utilities.standard_r2 import StandardR2Utility
 from r2bo.pareto import is_pareto_optimal
 
 _OPTIONS = 64  # designs that a question is chosen from

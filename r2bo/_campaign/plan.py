@@ -17,7 +17,7 @@ from r2bo._runs import Log
 from r2bo._spaces import Choice, Domain, Expression, Pool, Source, Space, domain_of
 from r2bo._strategy import Strategy
 from r2bo._support.seeds import resolve_seed
-from r2bo._utilities import check_utility
+from r2bo._utilities.base import check_utility
 
 Array = np.ndarray
 RUN = "run"

@@ -10,7 +10,7 @@ from r2bo._runs import Format, Log, Run, Runs, Saved
 from r2bo._runs.saving import read_progress
 from r2bo._spaces import part_from_spec, part_to_spec, space_from_spec, space_to_spec
 from r2bo._support import checks
-from r2bo._utilities import R2Utility
+from r2bo._utilities.base import R2Utility
 from r2bo._utilities.specs import from_spec, to_spec
 
 _FIRST_KEYS = ["format", "version", "space", "objectives", "limits"]  # as version 1 wrote them

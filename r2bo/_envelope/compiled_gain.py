@@ -37,8 +37,8 @@ from r2bo._envelope.compiled_levels import (
     tail,
 )
 from r2bo._envelope.sums import Sums
-from r2bo._form import MINIMUM
 from r2bo._support.compiling import Array1, Array2, Array3, Array4, Codes3, compiled, inline
+from r2bo._utilities.form import MINIMUM
 
 Array = np.ndarray
 SEGMENT = 256  # parameters at a time, whose rows stay in cache for all candidates

@@ -24,8 +24,8 @@ from r2bo._compiled.simd import (
     store,
     where_greater,
 )
-from r2bo._form import MINIMUM, SHORTFALL, SUM, VOLUME
 from r2bo._support.compiling import inline
+from r2bo._utilities.form import MINIMUM, SHORTFALL, SUM, VOLUME
 
 Array = np.ndarray
 Vector = Any

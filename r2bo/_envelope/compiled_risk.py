@@ -4,8 +4,8 @@ import numpy as np
 
 from r2bo._compiled.simd import LANES, load, maximum, minimum, splat, store, total, where_greater
 from r2bo._envelope.compiled_levels import Constants, gain, level, pull_back
-from r2bo._form import MINIMUM
 from r2bo._support.compiling import Array2, Array3, Array4, compiled, inline
+from r2bo._utilities.form import MINIMUM
 
 Array = np.ndarray
 

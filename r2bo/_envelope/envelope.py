@@ -12,10 +12,10 @@ from torch import Tensor
 from r2bo._compiled import can_compile
 from r2bo._envelope.sums import Sums
 from r2bo._envelope.torch_backend import TorchBackend
-from r2bo._form import VOLUME
 from r2bo._support.autograd import needs_gradient, with_gradients
 from r2bo._support.seeds import sobol
-from r2bo._utilities import Draw, Scorer
+from r2bo._utilities.draw import Draw, Scorer
+from r2bo._utilities.form import VOLUME
 
 if TYPE_CHECKING:
     from r2bo._envelope.fused_backend import FusedBackend

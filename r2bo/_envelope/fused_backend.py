@@ -10,9 +10,9 @@ from r2bo._envelope.compiled_dense import dense_pass
 from r2bo._envelope.compiled_gain import SEGMENT, Layout, Results, gain_pass, raiser, tail_pass
 from r2bo._envelope.compiled_levels import Kind, Numbers
 from r2bo._envelope.sums import Sums, count_squarings
-from r2bo._form import Form
 from r2bo._support.threads import in_parallel
-from r2bo._utilities import Draw
+from r2bo._utilities.draw import Draw
+from r2bo._utilities.form import Form
 
 Array = np.ndarray
 _NO_WEIGHTS, _NO_GRADIENT = np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from r2bo._envelope.envelope import Envelope
 from r2bo._support.autograd import with_pull_back
-from r2bo._utilities import Draw
+from r2bo._utilities.draw import Draw
 
 _LEAST_WEIGHT = 0.01  # a scenario with a lower feasibility weight is infeasible
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from r2bo._envelope.sums import Sums, count_squarings
-from r2bo._form import VOLUME
 from r2bo._support.chunks import chunk_size
-from r2bo._utilities import Draw, Scorer
+from r2bo._utilities.draw import Draw, Scorer
+from r2bo._utilities.form import VOLUME
 
 _MOST_SINGLE = 20  # objectives: the volume of more could underflow in float32
 

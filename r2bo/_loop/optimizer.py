@@ -20,7 +20,7 @@ from r2bo._support import checks, labels
 from r2bo._support.checks import ArrayLike
 from r2bo._support.progress import showing
 from r2bo._support.seeds import resolve_seed
-from r2bo._utilities import R2Utility, check_utility
+from r2bo._utilities.base import R2Utility, check_utility
 from r2bo._utilities.specs import to_spec
 
 _DTYPES = {

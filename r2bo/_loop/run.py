@@ -15,7 +15,7 @@ from r2bo._runs import PathLike, Runner, storage
 from r2bo._strategy import Schedule
 from r2bo._support import checks, labels
 from r2bo._support.checks import ArrayLike
-from r2bo._utilities import R2Utility, check_utility
+from r2bo._utilities.base import R2Utility, check_utility
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,7 @@ from r2bo._runs.saving import CUSTOM, read_progress
 from r2bo._spaces import Domain
 from r2bo._strategy import Strategy
 from r2bo._support import checks
-from r2bo._utilities import R2Utility, check_utility
+from r2bo._utilities.base import R2Utility, check_utility
 from r2bo._utilities.specs import from_spec
 
 _SCHEDULES = {kind.__name__: kind for kind in (ThresholdSchedule, RandomizedGreedySchedule)}

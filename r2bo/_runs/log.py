@@ -13,7 +13,7 @@ from r2bo._compat import OldLoop
 from r2bo._spaces import NEAR, Domain, restricted
 from r2bo._strategy import Observations, Progress, Request, Strategy, added_later, remote_from
 from r2bo._support import checks
-from r2bo._utilities import StandardR2Utility
+from r2bo._utilities.standard_r2 import StandardR2Utility
 from r2bo.weights import PreferenceWeights
 
 Array = np.ndarray

@@ -25,7 +25,7 @@ from r2bo._support import checks
 from r2bo._support.progress import counting
 from r2bo._support.seeds import child_seed
 from r2bo._support.threads import FEW_POINTS, one_blas_thread, one_torch_thread
-from r2bo._utilities import R2Utility
+from r2bo._utilities.base import R2Utility
 
 Schedule = Callable[[int], float] | Literal["auto"] | None
 _MOST_INITIAL = 10

@@ -11,7 +11,7 @@ from r2bo._model import Classifier
 from r2bo._posterior import ExactGP
 from r2bo._spaces import Domain
 from r2bo._strategy.surrogate import Surrogate
-from r2bo._utilities import R2Utility
+from r2bo._utilities.base import R2Utility
 
 
 @dataclasses.dataclass

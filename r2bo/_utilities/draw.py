@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Self
 
 from torch import Tensor
 
-from r2bo._form import NORM, VOLUME, Form
+from r2bo._utilities.form import NORM, VOLUME, Form
 
 
 class Scorer(Protocol):

@@ -7,13 +7,13 @@ import moocore
 import torch
 from torch import Tensor, nn
 
-from r2bo._form import VOLUME, Form
 from r2bo._support.checks import ArrayLike
 from r2bo._support.modules import replace
 from r2bo._support.seeds import sobol
 from r2bo._utilities import exact
 from r2bo._utilities.base import SampledUtility
 from r2bo._utilities.draw import Draw
+from r2bo._utilities.form import VOLUME, Form
 from r2bo.scalarizations import HypervolumeScalarization
 from r2bo.weights import UniformSphere
 

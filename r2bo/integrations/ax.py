@@ -17,7 +17,8 @@ from r2bo._acquisition import check_usable, qLogExpectedUtilityImprovement
 from r2bo._goals import Goals, Limit
 from r2bo._model import Features, tamed, usable
 from r2bo._support.threads import one_blas_thread
-from r2bo._utilities import HypervolumeUtility, R2Utility, check_utility, spans
+from r2bo._utilities.base import R2Utility, check_utility, spans
+from r2bo._utilities.hypervolume import HypervolumeUtility
 from r2bo._utilities.specs import from_spec, to_spec
 from r2bo.pareto import is_pareto_optimal
 

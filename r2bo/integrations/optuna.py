@@ -13,7 +13,7 @@ from r2bo._spaces import Choice, Domain, Real
 from r2bo._strategy import Observations, Progress, Request, Strategy, added_later, remote_from
 from r2bo._support import checks
 from r2bo._support.seeds import child_seed, resolve_seed
-from r2bo._utilities import R2Utility, check_utility
+from r2bo._utilities.base import R2Utility, check_utility
 from r2bo.integrations._branches import learn_whens
 from r2bo.integrations._ranges import at_share, share_of, with_varying_range
 

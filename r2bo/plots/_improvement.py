@@ -9,7 +9,7 @@ from r2bo._campaign import Campaign, log_of
 from r2bo._goals import Goals
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
-from r2bo._utilities import R2Utility, check_utility
+from r2bo._utilities.base import R2Utility, check_utility
 from r2bo.plots._reading import host, labels_of, new_axes
 
 

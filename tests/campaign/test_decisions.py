@@ -83,7 +83,7 @@ def test_contradictory_answers_never_raise():
 
 
 def test_the_weights_follow_the_posterior_on_a_grid_and_run_fused():
-    from r2bo._preferences import log_likelihood
+    from r2bo._utilities.preferences import log_likelihood
 
     rng = np.random.default_rng(0)
     better, worse = rng.random((2, 6, 2))

@@ -10,7 +10,9 @@ from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo._support.chunks import chunk_size
 from r2bo._support.seeds import child_seed, resolve_seed
-from r2bo._utilities import Draw, HypervolumeUtility, R2Utility, check_utility
+from r2bo._utilities.base import R2Utility, check_utility
+from r2bo._utilities.draw import Draw
+from r2bo._utilities.hypervolume import HypervolumeUtility
 from r2bo.pareto import is_pareto_optimal
 
 _MAX_PAIRS = 2**36  # points x parameters
