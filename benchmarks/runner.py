@@ -16,7 +16,7 @@ import threadpoolctl
 import torch
 from tqdm import tqdm
 
-from r2bo._runs import write_atomically
+from r2bo._lab.runs import write_atomically
 
 Result = dict[str, Any]
 

@@ -22,8 +22,8 @@ from r2bo._acquisition import (
     qLogExpectedUtilityImprovement,
     qUtilityKnowledgeGradient,
 )
-from r2bo._campaign import Campaign
-from r2bo._loop import OptimizationResult, Optimizer, optimize
+from r2bo._lab.arrays import OptimizationResult, Optimizer, optimize
+from r2bo._lab.campaign import Campaign
 from r2bo._model import fit_model
 from r2bo._utilities.base import R2Utility
 from r2bo._utilities.greedy import greedy_select

@@ -8,7 +8,7 @@ import torch
 from botorch.acquisition.multi_objective import MCMultiOutputObjective
 from torch import Tensor
 
-from r2bo._spaces import Expression
+from r2bo._lab.spaces import Expression
 from r2bo._utilities.base import R2Utility
 from r2bo._utilities.hypervolume import HypervolumeUtility
 from r2bo.pareto import is_pareto_optimal

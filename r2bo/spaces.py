@@ -1,6 +1,6 @@
 """The inputs of a `Campaign`: named inputs with constraints, or a pool of rows."""
 
-from r2bo._spaces import (
+from r2bo._lab.spaces import (
     AtMost,
     Choice,
     Condition,

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 import r2bo
 from r2bo._goals import Goals
+from r2bo._lab.spaces import settings
 from r2bo._model import Features, FittedGP, likelihood, screen
 from r2bo._model.data import Data
 from r2bo._posterior import MOST_POINTS
-from r2bo._spaces import settings
 from tests.helpers import EUI, UNIT_SQUARE, bowls, rand, sampler, tensor
 
 THETA = np.log([0.4, 0.5, 1.5, 0.01, 1.0])  # two lengthscales, amplitude, noise, and no warp

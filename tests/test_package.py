@@ -81,14 +81,14 @@ CORE = [
     {"_support", "_compat", "_compiled", "_utilities.form", "_utilities.preferences"},
     {"weights", "scalarizations", "models"},
     {"_utilities"},
-    {"_posterior", "_envelope", "_spaces", "pareto", "guarantees", "problems"},
+    {"_posterior", "_envelope", "_lab.spaces", "pareto", "guarantees", "problems"},
     {"_goals"},
     {"_acquisition", "_utilities.greedy", "_model", "spaces"},
 ]
 LAB = [
-    {"_strategy"},
-    {"_runs"},
-    {"_loop", "_campaign"},
+    {"_lab.strategy"},
+    {"_lab.runs"},
+    {"_lab.arrays", "_lab.sheets", "_lab.campaign", "_lab"},
     {"integrations", "plots", "__init__"},
 ]
 RANKS = {name: rank for rank, layer in enumerate(CORE + LAB) for name in layer}
@@ -114,10 +114,15 @@ def imports_of(source):
 
 
 @pytest.mark.parametrize(
-    "line", ["from r2bo import _loop", "import r2bo._loop.run", "from r2bo._loop import optimize"]
+    "line",
+    [
+        "from r2bo._lab import arrays",
+        "import r2bo._lab.arrays.run",
+        "from r2bo._lab.arrays import optimize",
+    ],
 )
 def test_every_form_of_an_import_is_seen(line):
-    assert [rank_of(name) for name in imports_of(line)] == [RANKS["_loop"]]
+    assert [rank_of(name) for name in imports_of(line)] == [RANKS["_lab.arrays"]]
 
 
 def test_imports_point_one_way_and_take_no_private_names():

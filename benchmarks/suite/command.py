@@ -15,7 +15,7 @@ from benchmarks.runner import Result, Run, add_options, complete
 from benchmarks.suite import peers
 from benchmarks.suite.problems import REPORTING, TUNING, get_problem
 from benchmarks.suite.regret import observe, regret
-from r2bo._strategy import RULES
+from r2bo._lab.strategy import RULES
 
 PEERS = Path(__file__).with_name("peers.json")
 Regrets = dict[str, list[float]]  # for each problem, one for each seed

@@ -19,8 +19,8 @@ from r2bo._acquisition.constraints import read_constraints
 from r2bo._acquisition.criterion import Frame
 from r2bo._acquisition.outcomes import Outcomes
 from r2bo._envelope import Envelope, Sums
+from r2bo._lab.spaces import Domain
 from r2bo._posterior import PosteriorMean
-from r2bo._spaces import Domain
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo._support.seeds import child_seed, resolve_seed

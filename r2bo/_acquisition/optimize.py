@@ -12,7 +12,7 @@ from torch import Tensor
 
 from r2bo._acquisition import adjusted, improvement
 from r2bo._acquisition.criterion import Criterion, Frame
-from r2bo._spaces import Domain, Linear, Real, check_constraints, climb, with_picks
+from r2bo._lab.spaces import Domain, Linear, Real, check_constraints, climb, with_picks
 from r2bo._support import checks
 from r2bo._support.modules import replace
 from r2bo._support.progress import counting, showing

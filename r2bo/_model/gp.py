@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from r2bo._lab.spaces import settings
 from r2bo._model.data import Data, Pooled
 from r2bo._model.likelihood import LEAST_NOISE, Fit, Targets, targets
 from r2bo._posterior import (
@@ -19,7 +20,6 @@ from r2bo._posterior import (
     cholesky,
     solve_lower,
 )
-from r2bo._spaces import settings
 from r2bo.models import LogWarp
 
 _BLOCK = 1024  # rows at a time, whose covariances stay in cache

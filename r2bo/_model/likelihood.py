@@ -11,8 +11,8 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import lapack
 
+from r2bo._lab.spaces import settings
 from r2bo._model.data import Data, Pooled
-from r2bo._spaces import settings
 from r2bo._support.transforms import warp
 
 Array = np.ndarray

@@ -7,12 +7,12 @@ import torch
 from scipy.spatial import KDTree
 
 from r2bo._goals import Goals
+from r2bo._lab.spaces import SAME_POINT
 from r2bo._model.classifier import fit_failures
 from r2bo._model.data import Data
 from r2bo._model.likelihood import FAMILIES, fit
 from r2bo._model.surrogate import Features
 from r2bo._posterior import MOST_POINTS
-from r2bo._spaces import SAME_POINT
 from r2bo._support.seeds import sobol
 
 Array = np.ndarray

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.tree import DecisionTreeClassifier
 
-from r2bo._spaces import Choice
+from r2bo._lab.spaces import Choice
 
 Array = np.ndarray
 _LEAST_IN_A_ROW = 3

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from r2bo._goals import Goals
-from r2bo._spaces import Choice, Domain, Real
-from r2bo._strategy import Observations, Progress, Request, Strategy, added_later, remote_from
+from r2bo._lab.spaces import Choice, Domain, Real
+from r2bo._lab.strategy import Observations, Progress, Request, Strategy, added_later, remote_from
 from r2bo._support import checks
 from r2bo._support.seeds import child_seed, resolve_seed
 from r2bo._utilities.base import R2Utility, check_utility

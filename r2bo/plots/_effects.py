@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot as plt
 
-from r2bo._campaign import Campaign, effect, predictor_of
+from r2bo._lab.campaign import Campaign, effect, predictor_of
 from r2bo._support import checks
 from r2bo.plots._reading import check_campaign, labels_of
 

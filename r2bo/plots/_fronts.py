@@ -10,8 +10,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from torch import Tensor
 
-from r2bo._campaign import Campaign, log_of
 from r2bo._goals import Goals
+from r2bo._lab.campaign import Campaign, log_of
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo.plots._reading import host, labels_of, new_axes

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from r2bo._campaign import Campaign, predictor_of
+from r2bo._lab.campaign import Campaign, predictor_of
 from r2bo.plots._reading import check_campaign, labels_of
 
 

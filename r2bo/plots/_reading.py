@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib import pyplot as plt
 from torch import Tensor
 
-from r2bo._campaign import Campaign
+from r2bo._lab.campaign import Campaign
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 

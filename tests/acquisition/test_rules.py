@@ -8,7 +8,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import r2bo
-from r2bo._spaces import Domain, restricted
+from r2bo._lab.spaces import Domain, restricted
 from r2bo.spaces import Condition, Linear, Real
 from tests.helpers import EUI, LogEUI, gp, sampler
 

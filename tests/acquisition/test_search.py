@@ -13,7 +13,7 @@ from scipy import optimize
 import r2bo
 from r2bo._acquisition import repulsion
 from r2bo._acquisition.compiled_repulsion import repel
-from r2bo._spaces import climb
+from r2bo._lab.spaces import climb
 from tests.helpers import CLASSES, UNIT_SQUARE, LogEUI, data, general, gp, rand, sampler, tensor
 
 SEARCH = {"num_restarts": 8, "raw_samples": 256}

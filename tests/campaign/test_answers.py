@@ -146,7 +146,7 @@ def test_printing_a_campaign_fits_no_model_and_shows_no_stale_gain(monkeypatch):
     one = advanced(line(), 1, 6, trade_off)
     one.expected_gain()
     advanced(one, 1, 1, trade_off)
-    monkeypatch.delattr("r2bo._strategy.Surrogate.fit")
+    monkeypatch.delattr("r2bo._lab.strategy.Surrogate.fit")
     assert "7 results" in repr(one) and "Expected gain" not in repr(one) + one._repr_html_()
 
 

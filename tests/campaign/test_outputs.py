@@ -5,7 +5,7 @@ import pandas
 import pytest
 
 from r2bo import Campaign
-from r2bo._campaign import predictor_of
+from r2bo._lab.campaign import predictor_of
 from r2bo.plots import plot_front, plot_leave_one_out
 from r2bo.spaces import Choice, Real, Space
 from tests.campaign.helpers import advanced, line, measured, trade_off

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import r2bo
-from r2bo._campaign import sheets
+from r2bo._lab.sheets import tables as sheets
 from r2bo.spaces import Choice, Pool, Real, Space
 from tests.campaign.helpers import campaign, line, measured, trade_off
 

@@ -1,0 +1,240 @@
+"""What the model says of a campaign: predictions, its front, a shortlist and questions."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import pandas
+import torch
+from pandas import DataFrame
+from torch import Tensor
+
+from r2bo._acquisition import search_front
+from r2bo._lab.campaign import tables
+from r2bo._lab.campaign.plan import RUN, Plan
+from r2bo._lab.runs import Log
+from r2bo._lab.spaces import Domain, restricted, settings
+from r2bo._model import Classifier
+from r2bo._posterior import Posterior, PosteriorMean
+from r2bo._support.autograd import needs_gradient, with_pull_back
+from r2bo._support.seeds import child_seed
+from r2bo._utilities.base import R2Utility
+from r2bo._utilities.greedy import greedy_select
+from r2bo._utilities.hypervolume import HypervolumeUtility
+from r2bo._utilities.standard_r2 import StandardR2Utility
+from r2bo.pareto import is_pareto_optimal
+
+_OPTIONS = 64  # designs that a question is chosen from
+_WEIGHTS = 256
+_CHUNK = 4096
+
+
+class Predictor:
+    """The model of a log's results. It leaves the campaign's suggestions as they would be."""
+
+    @torch.inference_mode(False)  # a search of the model may need autograd
+    def __init__(self, plan: Plan, log: Log) -> None:
+        self.plan, self.log, data = plan, log, log.model_data()
+        if not data.modelled(log.strategy.goals):
+            counts = dict(zip(plan.outputs, data.Y.isfinite().sum(0).tolist(), strict=True))
+            raise ValueError(
+                f"results must hold two values of each output to predict, got {counts}"
+            )
+        self.model = model = log.strategy.fit(log.spanned, data, log.progress)
+        self.seed, self._X, self._goals = child_seed(log.strategy.seed, 0, 1), data.X, model.goals
+        self._mean = PosteriorMean(Posterior.of(model.parts, data.X))
+        self._gains: dict[Any, float] = {}
+        self._options: dict[str, tuple[Tensor, Tensor]] = {}
+
+    def allowed(self, where: Any) -> Domain:
+        """Return the domain under `where`. A context that is not given is that of the last run."""
+        log, domain = self.log, restricted(self.log.spanned, where)
+        values, context = log.inputs(sorted(log.numbers("told") + log.numbers("pending"))), {}
+        for name, column in zip(domain.axes, values.T, strict=True):
+            if name in domain.contexts and name not in domain.context:
+                axis = domain.axes[name]
+                known = axis.snap(column) if hasattr(axis, "step") else column[axis.allows(column)]
+                context[name] = np.append(axis.low, known[~np.isnan(known)])[-1]
+        return domain.at_context(context)
+
+    def _means(self, X: Tensor, safely: bool = True) -> tuple[Tensor, Tensor]:
+        """Return the objectives, and margins that are at most zero where a design is feasible.
+
+        A design must be likelier to pass each test than not. The same holds for giving results at
+        all, though none that is as safe as a successful run is ruled out.
+        """
+        Y, model = self._mean(X), self.model
+        margins = [math.log(0.5) - _log_chances(one, X) for one in model.tests.values()]
+        if safely and model.failures:
+            safest = model.failures.log_chances(self._X[~model.screened.failed].numpy())[0].min()
+            margins.append(min(math.log(0.5), safest) - _log_chances(model.failures, X))
+        return self._goals.objectives(Y), torch.column_stack([self._goals.margins(Y), *margins])
+
+    @torch.no_grad()
+    def means(self, values: np.ndarray, spread: bool = False) -> np.ndarray:
+        """Return the `n x outputs` means at `n x K` inputs, or else their standard deviations.
+
+        An output that has no model yet is NaN.
+        """
+        result, is_remote = self._moments(values, spread), self.log.are_remote(values)
+        if is_remote.any():
+            result[is_remote] = self._of_all_runs.means(values[is_remote], spread)
+        return result
+
+    @functools.cached_property
+    def _of_all_runs(self) -> "Predictor":
+        progress = self.log.progress._replace(starts={})
+        return Predictor(self.plan, self.log.replaced(keeps_remote=True, progress=progress))
+
+    def _moments(self, values: np.ndarray, spread: bool) -> np.ndarray:
+        model, plan, points = self.model, self.plan, self.log.spanned.encode(values)
+        result = np.full((len(values), len(plan.outputs)), np.nan)
+        for rows in (slice(start, start + _CHUNK) for start in range(0, len(values), _CHUNK)):
+            X = points[rows]
+            own = self._mean.moments(X)[1].sqrt() if spread else self._mean(X) * model.factors
+            result[rows, model.columns] = own
+            for column, test in model.tests.items():
+                chance, variance = test.moments(X.numpy())
+                chance = chance if plan.limits[plan.outputs[column]] else 1 - chance
+                result[rows, column] = np.sqrt(variance) if spread else chance
+        for column, formula in self.log.strategy.goals.formulas:
+            result[:, column] = 0.0 if spread else formula(values)
+        return result if spread else result.clip(*np.array([*map(plan.range_of, plan.outputs)]).T)
+
+    def table(self, values: np.ndarray) -> DataFrame:
+        """Return `n x K` inputs with each output's mean and the standard deviation of its truth."""
+        columns, moments = (
+            tables.shown(self.log, values),
+            (self.means(values, s) for s in (False, True)),
+        )
+        for name, mean, deviation in zip(
+            self.plan.outputs, *(one.T for one in moments), strict=True
+        ):
+            columns |= {name: columns.get(name, mean), f"{name}_sd": deviation}
+        return DataFrame(columns | tables.computed(self.plan, self.log, values))
+
+    def gain(self, log: Log, q: int, where: Any) -> float:
+        """Return the share by which q runs, after the pending ones, should raise the utility."""
+        key, allowed = _gain_key(log, q, where), self.allowed(where)
+        if key not in self._gains:
+            count = int(min(q, log.count_left(allowed)))
+            known = self.model, allowed, *log.open_points(), count, log.progress.round + 1
+            self._gains[key] = log.steered.expected_gain(*known) if count else 0.0
+        return self._gains[key]
+
+    def known_gain(self, log: Log, q: int, where: Any) -> float | None:
+        return self._gains.get(_gain_key(log, q, where))
+
+    def outliers(self) -> DataFrame:
+        told, (rows, places) = self.log.numbers("told"), self.model.screened.outliers.nonzero()
+        columns = np.array(self.model.columns)[places]
+        values, names = (
+            self.model.data.Y.numpy()[rows, columns],
+            np.array(self.plan.outputs)[columns],
+        )
+        return DataFrame({RUN: np.array(told)[rows], "result": names, "value": values})
+
+    def _utility(self, log: Log) -> R2Utility:
+        return log.steered.utility_for(self.model, self.seed)
+
+    @torch.inference_mode(False)
+    def _front(self, domain: Domain, utility: R2Utility, size: int, *rates: Any) -> Tensor:
+        known = self._means, domain, domain.nearest(self._X), torch.double
+        return search_front(*known, utility, size, self.seed, *rates)
+
+    def front(self, size: int, where: Any) -> DataFrame:
+        domain, utility = self.allowed(where), self.log.strategy.utility_for(self.model, self.seed)
+        return self.table(domain.decode(self._front(domain, utility, size)))
+
+    def achieved(self, where: Any) -> np.ndarray:
+        """Return which runs count under `where`. A continuous context matters only if given."""
+        domain, given = self.allowed(where), where or {}
+        is_in = self.model.data.valid & self.model.passed
+        context = {
+            n: v
+            for n, v in domain.context.items()
+            if n in given or self.log.domain.axes[n].size < math.inf
+        }
+        is_in &= self.model.in_context(self.log.spanned.at_context(context), self._X, False)[0]
+        if chosen := {name: one for name, one in given.items() if name not in domain.contexts}:
+            is_in &= torch.from_numpy(self.log.are_valid(self.log.numbers("told"), chosen))
+        return is_in.numpy()
+
+    @torch.no_grad()
+    def shortlist(self, log: Log, k: int, where: Any) -> DataFrame:
+        """Once the predicted front is used up, go on with that of the other runs."""
+        numbers, screened = np.array(log.numbers("told")), self.model.screened
+        is_empty = np.isnan(screened.Y).all(-1)
+        # All runs have a missing result where each measures only some outputs.
+        failed = is_empty | (screened.failed & ~screened.failed.all())
+        Y, margins = self._means(self._X, safely=False)
+        rows = np.flatnonzero(self.achieved(where) & ~failed & (margins <= 0).all(-1).numpy())
+        rows = rows[settings(self._X[rows].numpy())[0]]
+        utility, chosen = self._utility(log).redraw(num_samples=4096), list[int]()
+        while count := min(k - len(chosen), len(rows)):
+            best = is_pareto_optimal(Y[rows])
+            picks = greedy_select(Y[rows], min(count, int(best.sum())), utility, seed=self.seed)
+            chosen, rows = chosen + numbers[rows[picks.numpy()]].tolist(), np.delete(rows, picks)
+        return pandas.concat(
+            [tables.frame(log, chosen).iloc[:, :1], self.table(log.inputs(chosen))], axis=1
+        )
+
+    @torch.no_grad()
+    def question(self, log: Log, where: Any) -> DataFrame:
+        """Take the pair whose better one has the highest expected utility (Lin et al., 2022)."""
+        domain = self.allowed(where)
+        if (key := repr(where)) not in self._options:
+            X = self._front(domain, HypervolumeUtility(seed=self.seed), 2 * _OPTIONS, (0.1,))
+            self._options = {key: (X, self._means(X)[0] if len(X) else X)}
+        X, Y = self._options[key]
+        if len(X) < 2:
+            raise ValueError(
+                "the predicted front must have two designs within the limits to choose between, "
+                f"got {len(X)}"
+            )
+        if self._goals.M < log.strategy.goals.M:
+            raise ValueError(
+                "results must hold two values of each objective for a question, got fewer"
+            )
+        utility: Any = self._utility(log) if log.answers else StandardR2Utility(seed=self.seed)
+        known = self._means(self._X, safely=False)[0][self.model.data.valid]
+        scores = utility.redraw(num_samples=_WEIGHTS).resolve(torch.cat([Y, known])).draw(Y)(Y)
+        # Each is the best design under one of the weights. The rest leave pairs not yet asked.
+        spare = scores.mean(1).topk(min(len(Y), _OPTIONS // 4)).indices
+        rows = torch.cat([scores[:, :_OPTIONS].argmax(0), spare]).unique()
+        pairs = torch.combinations(rows)
+        values = scores[pairs].amax(1).mean(1)
+        for answer in log.answers:
+            asked = log.strategy.goals.objectives(Y.new_tensor(answer))
+            values[(Y[pairs][:, :, None].isclose(asked).all(-1).any(-1)).all(-1)] -= 1e6
+        return self.table(domain.decode(X[pairs[values.argmax()]]))
+
+    @torch.no_grad()
+    def left_out(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each GP's output, return its values, and `3 x n` predictions of each from the others.
+
+        Those are the median, and two standard deviations below and above, noise included.
+        """
+        result = {}
+        for k, gp in self.model.gps.items():
+            (mean, variance), factor = gp.leave_one_out(), self.model.factors[k].item()
+            levels = mean + mean.new_tensor([[0.0], [-2.0], [2.0]]) * factor * variance.sqrt()
+            name = self.plan.outputs[self.model.columns[k]]
+            result[name] = gp.data.y * factor, gp.in_own_units(levels).numpy() * factor
+        return result
+
+
+def _gain_key(log: Log, q: int, where: Any) -> tuple[int, str, int]:
+    return q, repr(where), len(log.answers)
+
+
+def _log_chances(classifier: Classifier, X: Tensor) -> Tensor:
+    logs, slopes = map(
+        torch.from_numpy, classifier.log_chances(X.detach().numpy(), needs_gradient(X))
+    )
+    return (
+        with_pull_back(logs, [X], lambda out: [out[:, None] * slopes])
+        if needs_gradient(X)
+        else logs
+    )

@@ -1,0 +1,1 @@
+"""Reading and writing the tables that go to a lab and come back."""

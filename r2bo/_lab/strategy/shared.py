@@ -1,0 +1,77 @@
+"""Choosing the inputs that have one value over a whole batch."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from r2bo._acquisition import Criterion
+from r2bo._lab.spaces import RESTARTS, STEPS, Domain, ranked, sharing
+
+_OPTIONS = 14  # values whose batches are compared
+_MOVED = 128  # points that a batch is picked from, at each value
+
+
+def options(
+    domain: Domain, names: Sequence[str], points: Tensor, taken: Tensor, q: int
+) -> Iterator[tuple[Domain, Tensor]]:
+    """Yield the domain at each value that the points have, in their order, and the points at it.
+
+    Values with fewer than q rows left in a pool are passed over. So are those with fewer than q
+    untried points of a grid. If all have fewer, only the one with most is yielded.
+    """
+    values, used, is_found = domain.decode(points), domain.decode(taken), False
+    places = [list(domain.axes).index(name) for name in names]
+    keys = np.nan_to_num(values[:, places], nan=np.inf)
+    too_small = []
+    for row in np.sort(np.unique(keys, axis=0, return_index=True)[1]):
+        part = sharing(domain, names, values[row])
+        if part.count_left(used) < q:
+            continue
+        option = part, points[(keys == keys[row]).all(1).tolist()]
+        if (untried := part.count_untried(taken)) < q:
+            too_small.append((untried, option))
+        else:
+            is_found = True
+            yield option
+    if too_small and not is_found:
+        yield max(too_small, key=lambda pair: pair[0])[1]
+    elif not is_found:
+        raise ValueError(
+            f"q must be at most the rows left in the pool at one value of {list(names)}, got {q}"
+        )
+
+
+def best_shared(
+    acqf: Criterion,
+    domain: Domain,
+    names: Sequence[str],
+    near: Tensor,
+    taken: Tensor,
+    q: int,
+    seed: int,
+) -> Domain:
+    """Return the domain at the shared values whose batch of q gains most.
+
+    The values are those of the best single points, and others spread over their range. Each is
+    scored by a greedy batch from the best points, moved to that value.
+    """
+    spread, raw = domain.raw_samples(near, seed, taken)
+    raw = ranked(acqf.rough, raw)
+    found = domain.maximize(acqf, raw[: 6 * RESTARTS], taken, RESTARTS, STEPS // 2, True)
+    best, scores = torch.cat([found[:RESTARTS], _some(raw, 2 * _MOVED)]), []
+    middle = domain.nearest(found[:RESTARTS].median(0, True).values)
+    tried = torch.cat([found[:3], middle, spread, raw])
+    for own, points in itertools.islice(options(domain, names, tried, taken, q), _OPTIONS):
+        moved = domain.untried(own.nearest(best), taken)
+        points = _some(ranked(acqf.rough, torch.cat([moved, points])), min(3 * q + 12, _MOVED))
+        scores.append((acqf.batch_gain(points, q), acqf(points[:8, None]).max().item(), own))
+    return max(scores, key=lambda one: one[:2])[2]
+
+
+def _some(points: Tensor, count: int) -> Tensor:
+    """Thin out ranked points, the worse ones more. The best alone would all lie in one place."""
+    places = np.linspace(0, 1, count) ** 2 * (len(points) - count) + np.arange(count)
+    return points[places.astype(int).tolist()] if len(points) > count else points

@@ -1,6 +1,0 @@
-"""The paper's Algorithm 1: as a function, and as an ask-and-tell object."""
-
-from r2bo._loop.optimizer import Optimizer
-from r2bo._loop.run import OptimizationResult, optimize
-
-__all__ = ["OptimizationResult", "Optimizer", "optimize"]
