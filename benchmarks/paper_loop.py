@@ -15,10 +15,10 @@ import r2bo
 from benchmarks.loops import peer, run_loop
 from benchmarks.problems import get_problem, unit_cube, utility_of
 from benchmarks.runner import Result
-from r2bo._model import FittedGP
-from r2bo._model.data import Data
-from r2bo._model.likelihood import Fit, gaussian_loss, targets
-from r2bo._model.standalone import to_model
+from r2bo._fitting import FittedGP
+from r2bo._fitting.data import Data
+from r2bo._fitting.likelihood import Fit, gaussian_loss, targets
+from r2bo._fitting.standalone import to_model
 
 
 def paper_model(X: Tensor, Y: Tensor) -> ModelListGP:

@@ -22,9 +22,9 @@ from r2bo._acquisition import (
     qLogExpectedUtilityImprovement,
     qUtilityKnowledgeGradient,
 )
+from r2bo._fitting import fit_model
 from r2bo._lab.arrays import OptimizationResult, Optimizer, optimize
 from r2bo._lab.campaign import Campaign
-from r2bo._model import fit_model
 from r2bo._utilities.base import R2Utility
 from r2bo._utilities.greedy import greedy_select
 from r2bo._utilities.hypervolume import HypervolumeUtility

@@ -26,7 +26,7 @@ _OLD_PARTS = {
 }
 _OLD_FUNCTIONS = ("read_runs", "_read_runs", "_definition")  # that pickles name beside classes
 _PUBLIC_MODULES = ("r2bo", "r2bo.models", "r2bo.spaces")
-_KEPT_PRIVATE = {"Goals": "r2bo._goals", "Limit": "r2bo._goals"}
+_KEPT_PRIVATE = {"Goals": "r2bo._fitting.goals", "Limit": "r2bo._fitting.goals"}
 
 
 class _Placeholder(tuple[Any, ...]):

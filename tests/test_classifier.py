@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import special
 
-from r2bo._model import Classifier, Features
+from r2bo._fitting import Classifier, Features
 
 
 def fitted(X, passed):

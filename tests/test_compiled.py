@@ -13,7 +13,7 @@ import torch
 import r2bo
 from r2bo._envelope import compiled_gain
 from r2bo._envelope.compiled_levels import Kind
-from r2bo._model.compiled_pairs import covariances
+from r2bo._fitting.compiled_pairs import covariances
 from r2bo._posterior import priors
 
 PACK = """

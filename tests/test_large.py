@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import r2bo
-from r2bo._goals import Goals
+from r2bo._fitting import Features, FittedGP, likelihood, screen
+from r2bo._fitting.data import Data
+from r2bo._fitting.goals import Goals
 from r2bo._lab.spaces import settings
-from r2bo._model import Features, FittedGP, likelihood, screen
-from r2bo._model.data import Data
 from r2bo._posterior import MOST_POINTS
 from tests.helpers import EUI, UNIT_SQUARE, bowls, rand, sampler, tensor
 

@@ -24,8 +24,8 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 
 import r2bo
-from r2bo._model import Features, FittedGP, fit_failures, fit_outputs, likelihood
-from r2bo._model.standalone import to_model
+from r2bo._fitting import Features, FittedGP, fit_failures, fit_outputs, likelihood
+from r2bo._fitting.standalone import to_model
 from r2bo.models import LogWarp
 from tests.helpers import (
     EUI,

@@ -82,8 +82,8 @@ CORE = [
     {"weights", "scalarizations", "models"},
     {"_utilities"},
     {"_posterior", "_envelope", "_lab.spaces", "pareto", "guarantees", "problems"},
-    {"_goals"},
-    {"_acquisition", "_utilities.greedy", "_model", "spaces"},
+    {"_fitting.goals"},
+    {"_acquisition", "_utilities.greedy", "_fitting", "spaces"},
 ]
 LAB = [
     {"_lab.strategy"},

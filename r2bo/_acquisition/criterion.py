@@ -16,7 +16,7 @@ from r2bo._acquisition.constraints import Constraints
 from r2bo._acquisition.outcomes import Outcomes
 from r2bo._acquisition.state import State
 from r2bo._acquisition.variance import Variance
-from r2bo._goals import Goals
+from r2bo._fitting.goals import Goals
 from r2bo._lab.spaces import RESTARTS, SAME_POINT, SAME_RUN, STEPS, Domain, SparseMoves, ranked
 from r2bo._posterior import ExactGP, Known, Normals, Posterior
 from r2bo._support.chunks import in_chunks

@@ -14,8 +14,8 @@ from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from torch import Tensor
 
 from r2bo._acquisition import check_usable, qLogExpectedUtilityImprovement
-from r2bo._goals import Goals, Limit
-from r2bo._model import Features, tamed, usable
+from r2bo._fitting import Features, tamed, usable
+from r2bo._fitting.goals import Goals, Limit
 from r2bo._support.threads import one_blas_thread
 from r2bo._utilities.base import R2Utility, check_utility, spans
 from r2bo._utilities.hypervolume import HypervolumeUtility

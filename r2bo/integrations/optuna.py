@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from r2bo._goals import Goals
+from r2bo._fitting.goals import Goals
 from r2bo._lab.spaces import Choice, Domain, Real
 from r2bo._lab.strategy import Observations, Progress, Request, Strategy, added_later, remote_from
 from r2bo._support import checks

@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from torch import Tensor
 
-from r2bo._goals import Goals
+from r2bo._fitting.goals import Goals
 from r2bo._lab.campaign import Campaign, log_of
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike

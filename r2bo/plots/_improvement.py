@@ -5,7 +5,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from r2bo._goals import Goals
+from r2bo._fitting.goals import Goals
 from r2bo._lab.campaign import Campaign, log_of
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike

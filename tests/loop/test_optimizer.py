@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import r2bo
 from r2bo import Optimizer
+from r2bo._fitting import Features, fit_outputs
+from r2bo._fitting.standalone import to_model
 from r2bo._lab.strategy import RULES
-from r2bo._model import Features, fit_outputs
-from r2bo._model.standalone import to_model
 from tests.helpers import UNIT_SQUARE, bowls, hypervolume, rand, tensor
 
 

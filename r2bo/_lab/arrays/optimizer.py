@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from r2bo import _compat
-from r2bo._goals import Goals
+from r2bo._fitting.goals import Goals
 from r2bo._lab.arrays import saving
 from r2bo._lab.runs import File, Log, PathLike, Run, View, settled
 from r2bo._lab.runs.saving import CUSTOM

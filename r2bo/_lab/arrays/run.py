@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from r2bo._goals import Goals
+from r2bo._fitting.goals import Goals
 from r2bo._lab.arrays.optimizer import Optimizer
 from r2bo._lab.runs import PathLike, Runner, storage
 from r2bo._lab.strategy import Schedule

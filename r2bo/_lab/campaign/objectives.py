@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from r2bo._goals import Goals, Limit
+from r2bo._fitting.goals import Goals, Limit
 from r2bo._support import checks
 
 Objectives = Mapping[str, str | float]

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from r2bo._acquisition import check_usable
-from r2bo._goals import Goals
+from r2bo._fitting import Starts
+from r2bo._fitting.goals import Goals
 from r2bo._lab.spaces import SAME_RUN, Domain, SparseMoves, with_picks
 from r2bo._lab.strategy.baseline import criterion_of
 from r2bo._lab.strategy.exploration import NoRepeats, RepeatFarValues, VarianceReduction
@@ -20,7 +21,6 @@ from r2bo._lab.strategy.outputs import FailureConstraint, UpperLimits
 from r2bo._lab.strategy.round import Round, Rule
 from r2bo._lab.strategy.shared import best_shared, options
 from r2bo._lab.strategy.surrogate import Observations, Surrogate
-from r2bo._model import Starts
 from r2bo._support import checks
 from r2bo._support.progress import counting
 from r2bo._support.seeds import child_seed

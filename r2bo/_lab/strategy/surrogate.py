@@ -8,9 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo._goals import Goals
-from r2bo._lab.spaces import NEAR, Domain, Expression, settings
-from r2bo._model import (
+from r2bo._fitting import (
     Classifier,
     Features,
     FittedGP,
@@ -21,6 +19,8 @@ from r2bo._model import (
     screen,
     usable,
 )
+from r2bo._fitting.goals import Goals
+from r2bo._lab.spaces import NEAR, Domain, Expression, settings
 from r2bo._posterior import ExactGP, Known
 from r2bo._support.threads import one_blas_thread
 

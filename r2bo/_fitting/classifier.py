@@ -15,9 +15,9 @@ from scipy import optimize, special
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
-from r2bo._model.data import chance
-from r2bo._model.likelihood import FAMILIES, prior_of
-from r2bo._model.surrogate import Features
+from r2bo._fitting.data import chance
+from r2bo._fitting.likelihood import FAMILIES, prior_of
+from r2bo._fitting.surrogate import Features
 from r2bo._posterior import MOST_POINTS, ExactGP, GivenNormals, Posterior, StationaryPrior
 
 Array = np.ndarray
@@ -98,7 +98,7 @@ class Classifier:
     @classmethod
     def fit(cls, features: Features, passed: Array) -> Self:
         """Take for each run 1 if it passed, 0 if not, or NaN."""
-        from r2bo._model.compiled_pairs import covariances, loss_gradient
+        from r2bo._fitting.compiled_pairs import covariances, loss_gradient
 
         groups = tuple(group for group in features.groups if group >= 0)
         X, signs = _by_priority(features.X[:, : len(groups)], passed)

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from r2bo._fitting.data import Data, Pooled
+from r2bo._fitting.likelihood import LEAST_NOISE, Fit, Targets, targets
 from r2bo._lab.spaces import settings
-from r2bo._model.data import Data, Pooled
-from r2bo._model.likelihood import LEAST_NOISE, Fit, Targets, targets
 from r2bo._posterior import (
     JITTER,
     Clip,

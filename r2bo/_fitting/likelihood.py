@@ -11,8 +11,8 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import lapack
 
+from r2bo._fitting.data import Data, Pooled
 from r2bo._lab.spaces import settings
-from r2bo._model.data import Data, Pooled
 from r2bo._support.transforms import warp
 
 Array = np.ndarray
@@ -72,7 +72,7 @@ def gaussian_loss(
     noise variances follow. Where those are NaN, the noise is the last of the D + 2 `theta`.
     If settings repeat, `places` gives the row of `X` for each value.
     """
-    from r2bo._model.compiled_pairs import covariances, loss_gradient
+    from r2bo._fitting.compiled_pairs import covariances, loss_gradient
 
     (amplitude, noise), Z = np.exp(theta[-2:]), np.array((X * np.exp(-theta[:-2])).T, order="C")
     learned = np.isnan(known)
