@@ -62,9 +62,6 @@ class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
 def serve_old_modules() -> None:
     sys.meta_path.append(_OldModules())
-    for name in ("_campaign.saving", "_model.surrogate", "_posterior.reading"):  # still in place
-        if f"r2bo.{name}" in sys.modules:
-            vars(sys.modules[f"r2bo.{name}"])["__getattr__"] = _find_class
 
 
 def blank(name: str) -> Any:

@@ -11,17 +11,17 @@ import pytest
 import torch
 
 import r2bo
-from r2bo._envelope import compiled_gain
-from r2bo._envelope.compiled_levels import Kind
+from r2bo._engine.backends.numba import compiled_gain
+from r2bo._engine.backends.numba.compiled_levels import Kind
+from r2bo._engine.posterior import priors
 from r2bo._fitting.compiled_pairs import covariances
-from r2bo._posterior import priors
 
 PACK = """
 import sys, types
 package = sys.modules["r2bo"] = types.ModuleType("r2bo")  # spares importing torch
 package.__path__ = ["r2bo"]
 import numpy
-from r2bo._compiled import matmul
+from r2bo._engine.backends.numba import matmul
 matmul.pack(numpy.ones((1, 2, 3)), False)
 print(sum(matmul._pack.stats.cache_hits.values()))
 """
@@ -41,7 +41,7 @@ def test_an_empty_cache_file_or_a_change_to_any_source_recompiles_a_function(tmp
     for pattern in ("*.nbi", "*.nbc"):  # as a power cut can leave them
         next((tmp_path / "cache").rglob(pattern)).write_bytes(b"")
         assert [is_cached(), is_cached()] == [0, 1]
-    source = tmp_path / "r2bo" / "_compiled" / "simd.py"
+    source = tmp_path / "r2bo/_engine/backends/numba/simd.py"
     source.write_text(source.read_text().replace("LANES = 8", "LANES = 4"))
     assert not is_cached()
 

@@ -3,7 +3,7 @@ import torch
 
 import r2bo
 from r2bo import scalarizations as s
-from r2bo._envelope import Envelope, Sums
+from r2bo._engine.envelope import Envelope, Sums
 from tests.helpers import rand, tensor, utilities, value_and_gradient
 
 H = 10

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import r2bo
+from r2bo._engine.posterior import MOST_POINTS
 from r2bo._fitting import Features, FittedGP, likelihood, screen
 from r2bo._fitting.data import Data
 from r2bo._fitting.goals import Goals
 from r2bo._lab.spaces import settings
-from r2bo._posterior import MOST_POINTS
 from tests.helpers import EUI, UNIT_SQUARE, bowls, rand, sampler, tensor
 
 THETA = np.log([0.4, 0.5, 1.5, 0.01, 1.0])  # two lengthscales, amplitude, noise, and no warp
@@ -114,7 +114,7 @@ def test_a_large_baseline_gives_the_value_of_a_jointly_sampled_one(monkeypatch):
     model = r2bo.fit_model(X, bowls(X) + 0.02 * torch.randn(700, 2), UNIT_SQUARE)
     options = {"ref_point": [-1, -1], "sampler": sampler(256), "seed": 0}
     large, points = EUI(model, X, **options), rand(50, 1, 2)
-    monkeypatch.setattr("r2bo._posterior.posterior.MOST_POINTS", 700)
+    monkeypatch.setattr("r2bo._engine.posterior.posterior.MOST_POINTS", 700)
     joint = EUI(model, X, **options)
     assert [len(one._state.posterior.X) for one in (large, joint)] == [MOST_POINTS, 700]
     top = joint(points).max().item()

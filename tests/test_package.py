@@ -78,10 +78,10 @@ def test_the_code_in_the_docs_runs_and_the_links_resolve(page, tmp_path, monkeyp
 
 # A module may import only from its own layer and those before it. The longest name decides.
 CORE = [
-    {"_support", "_compat", "_compiled", "_utilities.form", "_utilities.preferences"},
+    {"_support", "_compat", "_utilities.form", "_utilities.preferences"},
     {"weights", "scalarizations", "models"},
     {"_utilities"},
-    {"_posterior", "_envelope", "_lab.spaces", "pareto", "guarantees", "problems"},
+    {"_engine", "_lab.spaces", "pareto", "guarantees", "problems"},
     {"_fitting.goals"},
     {"_acquisition", "_utilities.greedy", "_fitting", "spaces"},
 ]

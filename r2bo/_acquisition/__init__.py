@@ -5,7 +5,6 @@ from r2bo._acquisition.adjusted import (
     qAdjustedExpectedUtilityImprovement,
     qLogAdjustedExpectedUtilityImprovement,
 )
-from r2bo._acquisition.building import check_usable
 from r2bo._acquisition.criterion import Criterion
 from r2bo._acquisition.front import MAX_SIZE, predicted_front, search_front
 from r2bo._acquisition.improvement import (
@@ -16,6 +15,7 @@ from r2bo._acquisition.knowledge import qUtilityKnowledgeGradient
 from r2bo._acquisition.optimize import optimize_acqf
 from r2bo._acquisition.schedules import RandomizedGreedySchedule, ThresholdSchedule
 from r2bo._acquisition.upper_bound import UpperConfidenceBoundModel
+from r2bo._engine.building import check_usable
 
 __all__ = [
     "MAX_SIZE",

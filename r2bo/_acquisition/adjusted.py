@@ -12,8 +12,8 @@ from botorch.sampling import MCSampler
 from torch import Tensor, nn
 
 from r2bo._acquisition.improvement import qExpectedUtilityImprovement
-from r2bo._acquisition.variance import Variance
-from r2bo._posterior import count_members
+from r2bo._engine.posterior import count_members
+from r2bo._engine.variance import Variance
 from r2bo._support import checks
 from r2bo._support.modules import moved
 from r2bo._utilities.base import R2Utility

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from r2bo._acquisition.adjusted import VarianceAdjustment
-from r2bo._acquisition.arguments import NUM_SAMPLES
-from r2bo._acquisition.building import BuildOptions, build_state
-from r2bo._acquisition.constraints import Constraints
-from r2bo._acquisition.outcomes import Outcomes
-from r2bo._acquisition.state import State
-from r2bo._acquisition.variance import Variance
+from r2bo._engine.arguments import NUM_SAMPLES
+from r2bo._engine.building import BuildOptions, build_state
+from r2bo._engine.constraints import Constraints
+from r2bo._engine.outcomes import Outcomes
+from r2bo._engine.posterior import ExactGP, Known, Normals, Posterior
+from r2bo._engine.state import State
+from r2bo._engine.variance import Variance
 from r2bo._fitting.goals import Goals
 from r2bo._lab.spaces import RESTARTS, SAME_POINT, SAME_RUN, STEPS, Domain, SparseMoves, ranked
-from r2bo._posterior import ExactGP, Known, Normals, Posterior
 from r2bo._support.chunks import in_chunks
 from r2bo._support.seeds import child_seed
 from r2bo._utilities.base import R2Utility

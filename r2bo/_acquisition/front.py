@@ -14,13 +14,13 @@ from botorch.acquisition.objective import MCAcquisitionObjective
 from botorch.models.model import Model
 from torch import Tensor
 
-from r2bo._acquisition import arguments
-from r2bo._acquisition.constraints import read_constraints
 from r2bo._acquisition.criterion import Frame
-from r2bo._acquisition.outcomes import Outcomes
-from r2bo._envelope import Envelope, Sums
+from r2bo._engine import arguments
+from r2bo._engine.constraints import read_constraints
+from r2bo._engine.envelope import Envelope, Sums
+from r2bo._engine.outcomes import Outcomes
+from r2bo._engine.posterior import PosteriorMean
 from r2bo._lab.spaces import Domain
-from r2bo._posterior import PosteriorMean
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo._support.seeds import child_seed, resolve_seed

@@ -18,15 +18,15 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from r2bo._acquisition import arguments
-from r2bo._acquisition.building import BuildOptions, build_state
-from r2bo._acquisition.constraints import read_constraints
 from r2bo._acquisition.legacy import read_legacy
-from r2bo._acquisition.outcomes import OutcomeMap, Outcomes
 from r2bo._acquisition.per_point import PerPoint
-from r2bo._acquisition.robust import MeanOverScenarios, ScenarioOutcomes, read_scenarios
-from r2bo._envelope import Risk
-from r2bo._posterior import Posterior, Sampler
+from r2bo._engine import arguments
+from r2bo._engine.building import BuildOptions, build_state
+from r2bo._engine.constraints import read_constraints
+from r2bo._engine.envelope import Risk
+from r2bo._engine.outcomes import OutcomeMap, Outcomes
+from r2bo._engine.posterior import Posterior, Sampler
+from r2bo._engine.robust import MeanOverScenarios, ScenarioOutcomes, read_scenarios
 from r2bo._support import checks
 from r2bo._support.chunks import in_chunks
 from r2bo._support.modules import moved

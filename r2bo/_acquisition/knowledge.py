@@ -11,13 +11,13 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from r2bo._acquisition import arguments
-from r2bo._acquisition.building import resolve_utility
-from r2bo._acquisition.constraints import read_constraints
 from r2bo._acquisition.front import front_in_box
-from r2bo._acquisition.lookahead import Lookahead
-from r2bo._acquisition.outcomes import Outcomes
-from r2bo._posterior import (
+from r2bo._engine import arguments
+from r2bo._engine.building import resolve_utility
+from r2bo._engine.constraints import read_constraints
+from r2bo._engine.lookahead import Lookahead
+from r2bo._engine.outcomes import Outcomes
+from r2bo._engine.posterior import (
     Normals,
     Posterior,
     PosteriorMean,

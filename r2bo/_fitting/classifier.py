@@ -15,10 +15,10 @@ from scipy import optimize, special
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
+from r2bo._engine.posterior import MOST_POINTS, ExactGP, GivenNormals, Posterior, StationaryPrior
 from r2bo._fitting.data import chance
 from r2bo._fitting.likelihood import FAMILIES, prior_of
 from r2bo._fitting.surrogate import Features
-from r2bo._posterior import MOST_POINTS, ExactGP, GivenNormals, Posterior, StationaryPrior
 
 Array = np.ndarray
 _FAMILY = FAMILIES[0]._replace(nu=2.5)

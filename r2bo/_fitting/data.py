@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from r2bo._engine.posterior import MOST_POINTS
 from r2bo._lab.spaces import settings
-from r2bo._posterior import MOST_POINTS
 
 Array = np.ndarray
 

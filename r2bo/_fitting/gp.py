@@ -8,10 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo._fitting.data import Data, Pooled
-from r2bo._fitting.likelihood import LEAST_NOISE, Fit, Targets, targets
-from r2bo._lab.spaces import settings
-from r2bo._posterior import (
+from r2bo._engine.posterior import (
     JITTER,
     Clip,
     ExactGP,
@@ -20,6 +17,9 @@ from r2bo._posterior import (
     cholesky,
     solve_lower,
 )
+from r2bo._fitting.data import Data, Pooled
+from r2bo._fitting.likelihood import LEAST_NOISE, Fit, Targets, targets
+from r2bo._lab.spaces import settings
 from r2bo.models import LogWarp
 
 _BLOCK = 1024  # rows at a time, whose covariances stay in cache

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+from r2bo._engine.posterior import MOST_POINTS
 from r2bo._fitting.classifier import fit_failures
 from r2bo._fitting.data import Data
 from r2bo._fitting.goals import Goals
 from r2bo._fitting.likelihood import FAMILIES, fit
 from r2bo._fitting.surrogate import Features
 from r2bo._lab.spaces import SAME_POINT
-from r2bo._posterior import MOST_POINTS
 from r2bo._support.seeds import sobol
 
 Array = np.ndarray

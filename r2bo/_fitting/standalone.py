@@ -11,11 +11,11 @@ from botorch.models.transforms import Normalize, Standardize
 from gpytorch import constraints, kernels, likelihoods, means
 from torch import Tensor
 
+from r2bo._engine.posterior import MOST_POINTS
 from r2bo._fitting.goals import Goals
 from r2bo._fitting.gp import FittedGP
 from r2bo._fitting.screening import tamed, usable
 from r2bo._fitting.surrogate import Features, fit_outputs
-from r2bo._posterior import MOST_POINTS
 from r2bo._support import checks, labels
 from r2bo._support.checks import ArrayLike
 from r2bo._support.progress import showing

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from r2bo._engine.posterior import MOST_POINTS
 from r2bo._fitting.data import Data, chance
 from r2bo._fitting.goals import Goals
 from r2bo._fitting.gp import FittedGP
 from r2bo._fitting.likelihood import FAMILIES, fit
 from r2bo._lab.spaces import settings
-from r2bo._posterior import MOST_POINTS
 from r2bo._support.progress import each
 from r2bo._support.transforms import radius, radius_frame
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from r2bo._envelope import Envelope
+from r2bo._engine.envelope import Envelope
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo._support.chunks import chunk_size

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import r2bo
-from r2bo._acquisition import repulsion
-from r2bo._acquisition.compiled_repulsion import repel
+from r2bo._engine import repulsion
+from r2bo._engine.backends.numba.compiled_repulsion import repel
 from r2bo._lab.spaces import climb
 from tests.helpers import CLASSES, UNIT_SQUARE, LogEUI, data, general, gp, rand, sampler, tensor
 

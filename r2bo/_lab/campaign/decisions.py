@@ -11,12 +11,12 @@ from pandas import DataFrame
 from torch import Tensor
 
 from r2bo._acquisition import search_front
+from r2bo._engine.posterior import Posterior, PosteriorMean
 from r2bo._fitting import Classifier
 from r2bo._lab.campaign import tables
 from r2bo._lab.campaign.plan import RUN, Plan
 from r2bo._lab.runs import Log
 from r2bo._lab.spaces import Domain, restricted, settings
-from r2bo._posterior import Posterior, PosteriorMean
 from r2bo._support.autograd import needs_gradient, with_pull_back
 from r2bo._support.seeds import child_seed
 from r2bo._utilities.base import R2Utility

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from pandas import DataFrame
 
+from r2bo._engine.posterior import Normals, Posterior
 from r2bo._lab.campaign.decisions import Predictor
 from r2bo._lab.spaces import Domain, restricted
-from r2bo._posterior import Normals, Posterior
 
 Array = np.ndarray
 _DESIGNS = 8192  # for the indices, whose standard error is then at most about 0.02

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from r2bo._acquisition import Criterion
+from r2bo._engine.posterior import MOST_POINTS
 from r2bo._lab.spaces import SAME_POINT, distinct
 from r2bo._lab.strategy.round import Round
-from r2bo._posterior import MOST_POINTS
 
 _MOST_MISSES = 128  # infeasible runs that repel the search
 _LEAST_DESIGNS = 16  # from which a utility's points are inferred, if some runs are not achieved

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from r2bo._acquisition import Criterion
+from r2bo._engine.posterior import Known
 from r2bo._lab.spaces import SAME_POINT, is_near
 from r2bo._lab.strategy.round import Round, Rule
-from r2bo._posterior import Known
 
 _POINTS_PER_INPUT = 20  # a shorter run cannot afford to look for other modes
 _EXPLOIT_EVERY = 3  # one pick in this many is never spent on exploring

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from r2bo._acquisition import Criterion
+from r2bo._engine.posterior import ExactGP
 from r2bo._fitting import Classifier
 from r2bo._fitting.goals import Goals
 from r2bo._lab.spaces import Domain
 from r2bo._lab.strategy.surrogate import Surrogate
-from r2bo._posterior import ExactGP
 from r2bo._utilities.base import R2Utility
 
 

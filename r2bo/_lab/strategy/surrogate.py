@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from r2bo._engine.posterior import ExactGP, Known
 from r2bo._fitting import (
     Classifier,
     Features,
@@ -21,7 +22,6 @@ from r2bo._fitting import (
 )
 from r2bo._fitting.goals import Goals
 from r2bo._lab.spaces import NEAR, Domain, Expression, settings
-from r2bo._posterior import ExactGP, Known
 from r2bo._support.threads import one_blas_thread
 
 Array = np.ndarray

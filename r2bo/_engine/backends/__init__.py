@@ -1,0 +1,1 @@
+"""The back ends, which compute the same values by different means."""

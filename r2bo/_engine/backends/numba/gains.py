@@ -1,0 +1,112 @@
+"""An envelope in the fused back end's layout, and the calls to its compiled functions."""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from r2bo._engine.backends.numba.compiled_dense import dense_pass
+from r2bo._engine.backends.numba.compiled_gain import (
+    SEGMENT,
+    Layout,
+    Results,
+    gain_pass,
+    raiser,
+    tail_pass,
+)
+from r2bo._engine.backends.numba.compiled_levels import Kind, Numbers
+from r2bo._engine.envelope.sums import Sums, count_squarings
+from r2bo._support.threads import in_parallel
+from r2bo._utilities.draw import Draw
+from r2bo._utilities.form import Form
+
+Array = np.ndarray
+_NO_WEIGHTS, _NO_GRADIENT = np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))
+_WORK_PER_THREAD = 2**23  # multiplications that repay the start of one
+
+
+class FusedBackend:
+    """Has the methods of `TorchBackend`, for a `Form` on the CPU."""
+
+    def __init__(self, draw: Draw, levels: Tensor, extremes: Tensor) -> None:
+        form, J = draw.form, levels.shape[1]
+        assert form is not None
+        shifted = form.origin.shape[-1] > 1 or form.gamma > 0
+        offset = draw.offset if shifted else draw.offset + draw.scale * form.origin[:, 0]
+        # Codes span the extremes, and as much again on either side.
+        low, high = (extremes - offset) / draw.scale
+        width = torch.where(high > low, high - low, 1.0)
+        frame = torch.stack([offset, 1 / draw.scale, low - width, 2**16 / (3 * width)])
+        self._frame, self._table = frame.detach().numpy(), table_of(form, J, shifted, SEGMENT)
+        self._numbers = Numbers(float(form.gamma), float(form.p), float(form.q), J)
+        self._any_size = Kind(form.reduction, shifted, form.gamma > 0, form.p == 2)
+        # The commonest forms are compiled for each small M, which unrolls their loops.
+        M, self._levels = len(offset), levels
+        self._kind = self._any_size._replace(
+            size=M * (form.is_minimum and not shifted and M <= 4),
+            squarings=count_squarings(M) * form.is_minimum,
+        )
+
+    def _raised(self, Y: Array, feasible: Array) -> Layout:
+        """Return the raised levels. With no points, also make what the passes need beside them."""
+        (H, J), (_, _, padded) = self._levels.shape, self._table.shape
+        levels = np.full((H, padded), np.inf)  # nothing reaches the padding
+        levels[:, :J] = self._levels.numpy()
+        corners = np.empty((0 if Y.size else H, Y.shape[-1], padded), np.int16)
+        by_parameter = _NO_WEIGHTS if Y.size else self._table.transpose(0, 2, 1).copy()
+        layout = Layout(self._table, by_parameter, self._frame, levels, corners)
+        raiser(self._any_size)(self._numbers, layout, Y, feasible)
+        return layout
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        H, M = len(self._levels), self._frame.shape[1]
+        return self._raised(np.empty((H, 0, M)), np.empty((H, 0)))
+
+    def raised(self, Y: Tensor, feasible: Tensor) -> Tensor:
+        layout = self._raised(*(part.double().contiguous().numpy() for part in (Y, feasible)))
+        return torch.from_numpy(layout.levels)[:, : self._levels.shape[1]]
+
+    def improvement(
+        self, Y: Tensor, weights: Tensor | None, sums: Sums, differentiate: bool
+    ) -> tuple[Tensor, ...]:
+        def evaluate(items: Array) -> tuple[Array, Array, Array]:
+            part = slice(items[0], items[-1] + 1)
+            shares = None if weights is None else weights[:, part].numpy()
+            return self.on_arrays(Y[:, part].numpy(), shares, sums, differentiate)
+
+        pieces = min(torch.get_num_threads(), Y.numel() * self._levels.shape[1] // _WORK_PER_THREAD)
+        items = np.array_split(np.arange(Y.shape[1]), max(1, min(Y.shape[1], pieces)))
+        value, *gradients = zip(*in_parallel(evaluate, items), strict=True)
+        results = np.concatenate(value), *(np.concatenate(parts, 1) for parts in gradients)
+        return tuple(map(torch.from_numpy, results))
+
+    def on_arrays(
+        self, Y: Array, weights: Array | None, sums: Sums, differentiate: bool
+    ) -> tuple[Array, Array, Array]:
+        """As `improvement`, without torch."""
+        weights = _NO_WEIGHTS if weights is None else np.ascontiguousarray(weights)
+        results = Results(
+            np.full(Y.shape[1], sums.least),
+            np.zeros(Y.shape) if differentiate else _NO_GRADIENT,
+            np.zeros(weights.shape) if differentiate else _NO_WEIGHTS,
+        )
+        arguments = self._numbers, self._layout, np.ascontiguousarray(Y), weights
+        if not sums.screened:
+            dense_pass(self._kind._replace(squarings=0))(*arguments, results)
+        elif sums.samples:
+            gain_pass(self._kind)(*arguments, sums.soft, results)
+        if sums.tail_samples and results.value.min() <= sums.negligible_beside:
+            tail_pass(self._any_size)(*arguments, sums, results)
+        return results
+
+
+def table_of(form: Form, J: int, shifted: bool, multiple: int) -> Array:
+    """Return the `(1 or H) x rows x J` table that `compiled_levels` reads, with J padded."""
+    table = form.weights.expand(*form.weights.shape[:-1], J)
+    table = torch.cat([table, table * form.origin], -2) if shifted else table
+    rows, padding = table.detach().reshape(-1, *table.shape[-2:]).numpy(), -J % multiple
+    return np.ascontiguousarray(
+        np.pad(rows, [(0, 0), (0, 0), (0, padding)], "edge") if padding else rows
+    )

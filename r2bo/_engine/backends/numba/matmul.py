@@ -1,0 +1,65 @@
+"""Products of a few rows with a fixed matrix that may be largely triangular.
+
+BLAS repacks the matrix in every call, which costs more than the product at the optimizer's batch
+sizes, and multiplies its zeros. It would also start threads that spin against r2bo's.
+"""
+
+import numpy as np
+
+from r2bo._engine.backends.numba import can_compile
+from r2bo._engine.backends.numba.simd import LANES, load, load_one, multiply_add, splat, store
+from r2bo._support.compiling import Array3, Array4, compiled, inline
+
+Array = np.ndarray
+ROWS = 4  # multiplied at a time. Arrays must have room for a multiple of it.
+
+
+@compiled()
+def _pack(matrices: Array3, transposed: bool, panels: Array4, extents: Array3) -> None:
+    for g in range(len(matrices)):
+        for i in range(matrices.shape[1]):
+            for j in range(matrices.shape[2]):
+                if matrices[g, i, j] != 0:
+                    row, column = j if transposed else i, i if transposed else j
+                    panels[g, column // LANES, row, column % LANES] = matrices[g, i, j]
+                    extents[g, column // LANES, 0] = min(extents[g, column // LANES, 0], row)
+                    extents[g, column // LANES, 1] = max(extents[g, column // LANES, 1], row + 1)
+
+
+def pack(matrices: Array, transposed: bool) -> tuple[Array, Array]:
+    """Return `G x k x n` matrices as panels of `LANES` columns, and each panel's non-zero rows."""
+    G, k, n = (matrices.transpose(0, 2, 1) if transposed else matrices).shape
+    panels, extents = np.zeros((G, -(-n // LANES), k, LANES)), np.zeros((G, -(-n // LANES), 2))
+    extents[..., 0] = k
+    _pack(np.ascontiguousarray(matrices), transposed, panels, extents)
+    return panels, extents
+
+
+@inline
+def _multiply_in_vectors(
+    rows: Array, count: int, panels: Array, extents: Array, out: Array
+) -> None:
+    """Write the product of the first `count` of `rows` with one packed matrix to `out`."""
+    k, step, width = panels.shape[1], rows.shape[1], out.shape[1]
+    for panel in range(len(panels)):
+        for first in range(0, count, ROWS):
+            a = b = c = d = splat(0.0)
+            for i in range(int(extents[panel, 0]), int(extents[panel, 1])):
+                entries, at = load(panels, (panel * k + i) * LANES), first * step + i
+                a = multiply_add(load_one(rows, at), entries, a)
+                b = multiply_add(load_one(rows, at + step), entries, b)
+                c = multiply_add(load_one(rows, at + 2 * step), entries, c)
+                d = multiply_add(load_one(rows, at + 3 * step), entries, d)
+            at = first * width + panel * LANES
+            store(out, at, a)
+            store(out, at + width, b)
+            store(out, at + 2 * width, c)
+            store(out, at + 3 * width, d)
+
+
+def _multiply_in_numpy(rows: Array, count: int, panels: Array, extents: Array, out: Array) -> None:
+    matrix = np.concatenate(panels, 1)
+    out[:count, : matrix.shape[1]] = rows[:count, : len(matrix)] @ matrix
+
+
+multiply = _multiply_in_vectors if can_compile() else _multiply_in_numpy

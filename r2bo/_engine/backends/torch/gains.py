@@ -1,0 +1,232 @@
+"""The improvement in plain torch: a few operations on large chunks, differentiated by hand.
+
+This serves any device and any scalarization. It never reads a value back to the host.
+"""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from r2bo._engine.envelope.sums import Sums, count_squarings
+from r2bo._support.chunks import chunk_size
+from r2bo._utilities.draw import Draw, Scorer
+from r2bo._utilities.form import VOLUME
+
+_MOST_SINGLE = 20  # objectives: the volume of more could underflow in float32
+
+
+class TorchBackend:
+    """The envelope with `H x J` levels of a scalarization."""
+
+    def __init__(self, draw: Scorer, levels: Tensor) -> None:
+        self._draw, self._levels = draw, levels
+
+    def raised(self, Y: Tensor, feasible: Tensor) -> Tensor:
+        """Return the levels, raised to those of the `H x n` feasible of `H x n x M` points."""
+        (H, n, _), levels = Y.shape, self._levels.clone()
+        for samples, points in _chunks(H, n, self._draw.entries(levels.shape[-1]), Y.device):
+            new = self._draw.for_samples(samples).level(Y[samples, points])
+            new = new.masked_fill(~feasible[samples, points].unsqueeze(-1), -torch.inf)
+            levels[samples] = torch.maximum(levels[samples], new.amax(1))
+        return levels
+
+    def improvement(
+        self, Y: Tensor, weights: Tensor | None, sums: Sums, differentiate: bool
+    ) -> tuple[Tensor, ...]:
+        """Return the `b` sums for `H x b x q x M` points with `H x b x q` feasibility weights.
+
+        The gradients in the points and in the weights follow, and are filled in if asked for.
+        """
+        (H, b, q, _), J = Y.shape, self._levels.shape[-1]
+        value = Y.new_full((b,), sums.least)
+        grad_Y, grad_weights = torch.zeros_like(Y), torch.zeros_like(Y[..., 0])
+        for count, is_tail in ((sums.samples, False), (sums.tail_samples, True)):
+            for samples, items in _chunks(count, b, q * self._draw.entries(J), Y.device):
+                draw, bar = self._draw.for_samples(samples), self._levels[samples, None]
+                share = None if weights is None else weights[samples, items]
+                used = _used_by_tail(samples, sums.tail_count, bar) if is_tail else None
+                totals, gradient = _chunk(
+                    draw, Y[samples, items], share, bar, sums, used, differentiate
+                )
+                factor = sums.height / (count * sums.tail_count) if is_tail else 1 / (H * J)
+                value[items] += factor * (totals if share is None else totals * share).sum((0, 2))
+                if gradient is not None:
+                    grad_Y[samples, items].add_(gradient, alpha=factor)
+                    grad_weights[samples, items].add_(totals, alpha=factor)
+        return value, grad_Y, grad_weights
+
+
+def _chunks(H: int, count: int, size: int, device: torch.device) -> Iterator[tuple[slice, slice]]:
+    """Cover H samples by `count` items, of `size` entries each."""
+    budget = chunk_size(size, device)
+    items = max(1, min(count, budget))
+    samples = max(1, budget // items)
+    for h in range(0, H, samples):
+        for c in range(0, count, items):
+            yield slice(h, min(h + samples, H)), slice(c, c + items)
+
+
+def _chunk(
+    draw: Scorer,
+    Y: Tensor,
+    weights: Tensor | None,
+    bar: Tensor,
+    sums: Sums,
+    used: Tensor | None,
+    differentiate: bool,
+) -> tuple[Tensor, Tensor | None]:
+    """Return each point's `h x b x q` sum over the parameters, and the weighted sums' gradient.
+
+    It is that of the gain, or given the indices of the parameters `used` by it, of the tail.
+    """
+    is_single = sums.single and used is None and Y.shape[-1] <= _MOST_SINGLE
+    points, dtype = Y.flatten(1, 2).contiguous(), torch.float if is_single else Y.dtype
+    excess, pull_back = _excess(draw, points, bar, used, dtype, differentiate)
+    if used is not None:
+        terms, factor, slopes = _tail(excess, sums.width)
+    else:
+        terms, factor, slopes = _gain(draw, excess, bar.to(excess), sums.soft, differentiate)
+    terms, factor = terms.view(*Y.shape[:3], -1), factor.view(*Y.shape[:3], -1)
+    if used is None and Y.shape[2] > 1:  # only the best of the q points counts
+        best = (terms if weights is None else terms * weights.unsqueeze(-1)).max(2, True).indices
+        kept = torch.zeros_like(terms).scatter_(2, best, 1.0)
+        terms, factor = terms.mul_(kept), factor * kept
+    totals = terms.sum(-1).to(Y)
+    if not differentiate:
+        return totals, None
+    gradient = pull_back(slopes, factor.flatten(1, 2)).view(Y.shape)
+    return totals, gradient if weights is None else gradient * weights.unsqueeze(-1)
+
+
+def _excess(
+    draw: Scorer,
+    Y: Tensor,
+    bar: Tensor,
+    used: Tensor | None,
+    dtype: torch.dtype,
+    differentiate: bool,
+) -> tuple[Tensor, Callable[[Tensor, Tensor], Tensor]]:
+    """Return how far `h x n x M` points lie above the bar, and the map back of `_gain`'s slopes.
+
+    The result is `h x n x K x J`: one in `dtype` for each term of a minimum, or else K = 1.
+    """
+
+    def chosen(table: Tensor) -> Tensor:
+        if used is None:
+            return table
+        table = table.expand(torch.broadcast_shapes(table.shape, bar.unsqueeze(-2).shape))
+        return table.gather(-1, used.expand(*table.shape[:-1], -1))
+
+    form = draw.form
+    if isinstance(draw, Draw) and form is not None and form.is_minimum:
+        centre, weights = form.origin.mean(-1), chosen(form.weights).to(dtype)
+        shifted = (draw.normalize(Y) - centre).to(dtype)  # an offset would cost float32 its digits
+        offsets = form.terms(centre) if form.gamma or form.origin.shape[-1] > 1 else 0.0
+        start = _below(chosen(offsets - bar.unsqueeze(-2)).to(dtype))
+        excess = torch.addcmul(start, weights, shifted[..., None])
+        if form.gamma:
+            excess.add_(shifted.unsqueeze(-2) @ weights, alpha=form.gamma)
+
+        def pull_back(slopes: Tensor, factor: Tensor) -> Tensor:
+            if form.gamma:
+                slopes.add_(slopes.sum(-2, keepdim=True), alpha=form.gamma)
+            return (slopes.mul_(weights) @ factor.unsqueeze(-1))[..., 0].nan_to_num_() / draw.scale
+
+        return excess, pull_back
+    with torch.set_grad_enabled(differentiate):
+        Y = Y.detach().requires_grad_(differentiate)
+        level = chosen(draw.level(Y).unsqueeze(-2))
+    return (
+        level.detach() - chosen(bar.unsqueeze(-2)),
+        lambda slopes, factor: torch.autograd.grad(level, Y, slopes.mul_(factor.unsqueeze(-2)))[0],
+    )
+
+
+def _below(values: Tensor) -> Tensor:
+    """Lower values by a few rounding errors, so that a point on the envelope has no excess of zero.
+
+    That would make a slope 0 / 0, and to guard every division costs a pass over the largest table.
+    """
+    precision = torch.finfo(values.dtype)
+    return values.sub(values.abs(), alpha=8 * precision.eps).sub_(precision.tiny)
+
+
+def _gain(
+    draw: Scorer, excess: Tensor, bar: Tensor, soft: bool, differentiate: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return max(0, s_j(y) - S_j(baseline)), and two factors of its slope in the excesses.
+
+    Each sampled parameter has ridges where objectives tie, which the exact utility lacks and which
+    stall L-BFGS. So the least excess may be replaced by (sum_m excess_m^-p)^(-1/p).
+    """
+    lowest = excess.amin(-2).clamp_min_(0)
+    if excess.shape[-2] == 1:
+        score, slope, constant = _score(draw, lowest + bar)
+        return score.sub_(_score(draw, bar)[0]), constant * slope * lowest.sign(), excess.fill_(1)
+    ratios = torch.div(lowest.unsqueeze(-2), excess, out=excess if excess.is_cpu else None)
+    if soft:
+        norm, total, shares = _powers(ratios, count_squarings(excess.shape[-2]), differentiate)
+        reached = torch.addcdiv(bar, lowest, norm)
+    else:
+        shares = ratios.floor_()
+        reached, total = lowest.add_(bar), _at_least_one(shares.sum(-2))
+    base, (score, slope, constant) = _score(draw, bar)[0], _score(draw, reached)
+    if differentiate:
+        total = torch.addcdiv(total.new_zeros(()), slope, total, value=constant)
+    return score.sub_(base), total, shares
+
+
+def _at_least_one(values: Tensor) -> Tensor:
+    """NaN becomes one too. It arises where an excess is exactly zero by chance."""
+    return values.fmax(values.new_ones(()))
+
+
+def _powers(ratios: Tensor, squarings: int, differentiate: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the p-norm over dimension -2, at least 1. Then, if asked, it and the ratios ^(p + 1).
+
+    p is 2^squarings. A GPU is bound by its memory, but a CPU by `pow`, so it squares in its cache.
+    """
+    p = 2**squarings
+    if not ratios.is_cpu:
+        norm = _at_least_one(torch.linalg.vector_norm(ratios, p, -2))
+        return (
+            (norm, norm.pow(p + 1), ratios.pow_(p + 1)) if differentiate else (norm, norm, ratios)
+        )
+    if squarings > 5 or ratios.dtype == torch.float:  # numbers near underflow are slow
+        torch.threshold_(ratios, 1e-30 ** (1 / p), 0.0)
+    shares = ratios.square() if differentiate else ratios.mul_(ratios)
+    for _ in range(squarings - 1):
+        shares.mul_(shares)
+    total = _at_least_one(shares.sum(-2))
+    norm = total.log().div_(p).exp_()
+    return (norm, total.mul_(norm), shares.mul_(ratios)) if differentiate else (norm, norm, ratios)
+
+
+def _score(draw: Scorer, level: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Return the scores of levels at or above the envelope, and two factors of their slopes."""
+    form = draw.form
+    if form is not None and form.reduction == VOLUME and len(draw.scale) > 1:
+        if not level.is_cpu:
+            return level.pow(len(draw.scale)), level.pow(len(draw.scale) - 1), len(draw.scale)
+        lower = level  # on a CPU, repeated squaring is far faster than `pow`
+        for bit in bin(len(draw.scale) - 1)[3:]:
+            lower = lower.square().mul_(level) if bit == "1" else lower.square()
+        return lower * level, lower, len(draw.scale)
+    if form is None or form.q == 1:
+        return level, level.new_ones(()), 1.0
+    lower = (-level).clamp_min(0).pow(form.q - 1)
+    return lower * level, lower, form.q
+
+
+def _tail(excess: Tensor, width: float) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_gain`, for 1 / (1 + (distance to the envelope / width)^2)."""
+    gaps = excess.div_(-width).clamp_(0, 1e100)
+    terms = gaps.square().sum(-2).add_(1).reciprocal_()
+    return terms, terms.square().mul_(2 / width), gaps
+
+
+def _used_by_tail(samples: slice, count: int, bar: Tensor) -> Tensor:
+    """Return the `h x 1 x 1 x count` parameters that `Sums` gives to these samples."""
+    places = torch.arange(count * samples.start, count * samples.stop, device=bar.device)
+    return places.view(-1, 1, 1, count) % bar.shape[-1]
