@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from r2bo._engine.backends.numba.compiled_samples import correlation
+from r2bo._engine.backends.numba.correlation import correlation
 from r2bo._support.compiling import Array1, Array2, compiled
 
 Array = np.ndarray

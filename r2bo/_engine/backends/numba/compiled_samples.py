@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from r2bo._engine.backends.numba.correlation import correlation, decay
 from r2bo._engine.backends.numba.matmul import ROWS, multiply
 from r2bo._engine.backends.numba.simd import LANES
 from r2bo._engine.posterior.linalg import JITTER
@@ -24,32 +25,6 @@ from r2bo._support.compiling import (
 
 Array = np.ndarray
 _TILE = 24  # points at a time, whose products stay in cache
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # in two parts, the first with few bits
-
-
-@fused_multiply_add
-def _decay(x: float) -> float:
-    """Return exp(-x) for x >= 0, to rounding. Unlike the C library's, a loop of it vectorizes."""
-    x = min(x, 700.0)
-    halvings = np.floor(x * (1 / math.log(2)) + 0.5)
-    rest, result = (halvings * _LOG_2[0] - x) + halvings * _LOG_2[1], 0.0
-    for coefficient in _TAYLOR:
-        result = result * rest + coefficient
-    return result * np.int64((1023 - np.int64(np.int32(halvings))) << 52).view(np.float64)
-
-
-@inline
-def correlation(nu: float, square: float) -> tuple[float, float]:
-    """Return the correlation at a squared scaled distance, and twice its derivative in that."""
-    if nu == math.inf:
-        value = _decay(0.5 * square)
-        return value, -value
-    t = math.sqrt(2 * nu * square)
-    decay = _decay(t)
-    if nu == 2.5:
-        return (1 + t + t * t / 3) * decay, -5 / 3 * (1 + t) * decay
-    return (1 + t) * decay, -3 * decay
 
 
 @inline
@@ -245,6 +220,6 @@ def unwarp(samples: Array2, constants: Array2, slopes: Array2) -> None:
             sample = row[k]
             z = shift + scale * sample
             inside = min(max(z, 0.0), 1.0)
-            grown = most * _decay(max(t, 0.0) - t * inside)
+            grown = most * decay(max(t, 0.0) - t * inside)
             value = (low - unit) + grown + t * grown * (z - inside)
             row[k], out[k] = (value, t * grown * scale) if t else (sample, 1.0)
