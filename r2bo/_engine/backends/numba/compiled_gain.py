@@ -9,7 +9,6 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from r2bo._engine.backends.numba.compiled_levels import (
     Constants,
@@ -34,6 +33,7 @@ from r2bo._engine.backends.numba.simd import (
     splat,
     store,
     total,
+    trailing_zeros,
     where_greater,
 )
 from r2bo._engine.envelope.sums import Sums

@@ -156,6 +156,16 @@ def count_bits(_: Any, word: Any) -> Any:
 
 
 @intrinsic
+def trailing_zeros(_: Any, word: Any) -> Any:
+    """Return the place of the lowest bit that is set, or 64."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.intp(types.uint64), emit
+
+
+@intrinsic
 def total(_: Any, a: Any) -> Any:
     """Add up the lanes, pairwise."""
 
