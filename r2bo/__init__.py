@@ -6,25 +6,26 @@ samples. Everything is maximized.
 """
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from r2bo import _compat, guarantees, models, pareto, problems, scalarizations, spaces, weights
-from r2bo._acquisition import (
-    RandomizedGreedySchedule,
-    ThresholdSchedule,
-    UpperConfidenceBoundModel,
+from r2bo._acquisition.adjusted import (
     VarianceAdjustment,
-    optimize_acqf,
-    predicted_front,
     qAdjustedExpectedUtilityImprovement,
-    qExpectedUtilityImprovement,
     qLogAdjustedExpectedUtilityImprovement,
-    qLogExpectedUtilityImprovement,
-    qUtilityKnowledgeGradient,
 )
+from r2bo._acquisition.improvement import (
+    qExpectedUtilityImprovement,
+    qLogExpectedUtilityImprovement,
+)
+from r2bo._acquisition.knowledge import qUtilityKnowledgeGradient
+from r2bo._acquisition.schedules import RandomizedGreedySchedule, ThresholdSchedule
+from r2bo._acquisition.upper_bound import UpperConfidenceBoundModel
 from r2bo._fitting import fit_model
 from r2bo._lab.arrays import OptimizationResult, Optimizer, optimize
 from r2bo._lab.campaign import Campaign
+from r2bo._search.front import predicted_front
+from r2bo._search.optimize import optimize_acqf
 from r2bo._utilities.base import R2Utility
 from r2bo._utilities.greedy import greedy_select
 from r2bo._utilities.hypervolume import HypervolumeUtility
@@ -67,7 +68,7 @@ __all__ = [
 _compat.serve_old_modules()
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     if name in ("integrations", "plots"):  # these need extras, so they are imported on first use
         return importlib.import_module(f"r2bo.{name}")
     raise AttributeError(f"module 'r2bo' has no attribute {name!r}")

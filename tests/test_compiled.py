@@ -82,10 +82,29 @@ print(campaign.ask().x[0])
 """
 
 
-def test_with_numbas_jit_disabled_the_results_are_the_same():
-    found = []
-    for flag in ("0", "1"):
-        environment = os.environ | {"NUMBA_DISABLE_JIT": flag}
-        output = subprocess.check_output([sys.executable, "-c", WITHOUT_JIT], env=environment)
-        found.append([float(line) for line in output.split()])
-    assert found[1] == pytest.approx(found[0], abs=0.01)
+BROKEN_NUMBA = """
+import warnings
+from numba import extending
+def moved(*_):
+    raise ImportError("as if Numba had changed its internals")
+original = extending.register_model
+extending.register_model = lambda kind: moved if "r2bo" in kind.__module__ else original(kind)
+warnings.simplefilter("always", UserWarning)
+"""
+
+
+def test_without_numbas_jit_or_vector_code_the_results_are_the_same():
+    def results(script, **variables):
+        done = subprocess.run(
+            [sys.executable, "-c", script],
+            env=os.environ | variables,
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        return [float(line) for line in done.stdout.split()], done.stderr.count("computes in torch")
+
+    expected, count = results(WITHOUT_JIT)
+    assert count == 0
+    assert results(WITHOUT_JIT, NUMBA_DISABLE_JIT="1") == (pytest.approx(expected, abs=0.01), 0)
+    assert results(BROKEN_NUMBA + WITHOUT_JIT) == (pytest.approx(expected, abs=0.01), 1)

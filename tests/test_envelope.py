@@ -3,6 +3,7 @@ import torch
 
 import r2bo
 from r2bo import scalarizations as s
+from r2bo._engine.backends.choice import choose_backend
 from r2bo._engine.envelope import Envelope, Sums
 from tests.helpers import rand, tensor, utilities, value_and_gradient
 
@@ -28,8 +29,11 @@ def every(M):
 def envelopes(utility, M, feasible=None):
     baseline, extremes = -0.2 - rand(H, 7, M), tensor([[-1.0] * M, [0.0] * M])
     draw = utility.draw(baseline, H)
-    fused, plain = (Envelope.of(draw, baseline, feasible, extremes, one) for one in (True, False))
-    assert fused.fused and not plain.fused
+    fused, plain = (
+        Envelope.empty(draw, H, extremes, choose_backend(one)).cleared().raised(baseline, feasible)
+        for one in (True, False)
+    )
+    assert [type(one.gains).__name__ for one in (fused, plain)] == ["NumbaGains", "TorchGains"]
     return fused, plain
 
 
@@ -68,7 +72,8 @@ def test_the_tails_agree_where_nothing_improves(name):
 @pytest.mark.parametrize("name", every(2))
 def test_the_gain_is_the_difference_of_utilities(name):
     utility, baseline, Y = every(3)[name], -0.2 - rand(7, 3), -0.8 * rand(5, 2, 3)
-    envelope = Envelope.of(utility.draw(Y), baseline[None], None, tensor([[-1.0] * 3, [0.0] * 3]))
+    extremes = tensor([[-1.0] * 3, [0.0] * 3])
+    envelope = Envelope.of(utility.draw(Y), baseline[None], extremes, choose_backend())
     expected = value_and_gradient(
         lambda y: utility(torch.cat([baseline.expand(5, -1, -1), y], 1)) - utility(baseline), Y
     )

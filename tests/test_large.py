@@ -12,7 +12,7 @@ from r2bo._engine.posterior import MOST_POINTS
 from r2bo._fitting import Features, FittedGP, likelihood, screen
 from r2bo._fitting.data import Data
 from r2bo._fitting.goals import Goals
-from r2bo._lab.spaces import settings
+from r2bo._search.points import settings
 from tests.helpers import EUI, UNIT_SQUARE, bowls, rand, sampler, tensor
 
 THETA = np.log([0.4, 0.5, 1.5, 0.01, 1.0])  # two lengthscales, amplitude, noise, and no warp

@@ -75,7 +75,7 @@ def test_the_fused_form_undoes_each_outputs_own_transform_in_a_mixed_list(size, 
     parts[2].outcome_transform = LogWarp(-2.0, 5.0, -size, 0.6, 0.4)
     options = {"ref_point": [-3] * 4, "seed": 0, "prune_baseline": False}
     fused, plain = (LogEUI(ModelListGP(*parts), X, fused=one, **options) for one in (True, False))
-    assert fused._state.is_direct
+    assert fused._improvement.evaluator.is_direct
     points = rand(5, q, 2)
     expected = value_and_gradient(plain, points)
     torch.testing.assert_close(value_and_gradient(fused, points), expected, rtol=1e-6, atol=1e-6)
@@ -117,7 +117,7 @@ def test_the_warped_model_runs_fused_and_matches_the_general_path_and_brute_forc
         LogEUI(one, X, fused=fused, **options)
         for one, fused in ((model, True), (model, False), (general(model), True))
     )
-    assert acqf.path == "tuned" and acqf._state.is_direct == X.is_cpu
+    assert acqf.path == "tuned" and acqf._improvement.evaluator.is_direct == X.is_cpu
     for other in others:
         both = (value_and_gradient(one, points) for one in (acqf, other))
         torch.testing.assert_close(*both, rtol=1e-3, atol=1e-3)

@@ -56,7 +56,7 @@ def test_an_install_from_git_has_every_source_file(tmp_path):
 def test_optimize_runs_from_a_wheel_with_no_writable_cache(tmp_path):
     site = installed("wheel", tmp_path)
     # A file in the place of each cache folder stops writes, even by the superuser.
-    for module in site.glob("r2bo/*/__init__.py"):
+    for module in site.glob("r2bo/**/__init__.py"):
         (blocked := module.with_name("__pycache__")).touch()
     names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
     environment = os.environ | {"PYTHONPATH": str(site)} | dict.fromkeys(names, str(blocked))
@@ -80,15 +80,18 @@ def test_the_code_in_the_docs_runs_and_the_links_resolve(page, tmp_path, monkeyp
 CORE = [
     {"_support", "_compat", "_utilities.form", "_utilities.preferences"},
     {"weights", "scalarizations", "models"},
-    {"_utilities"},
-    {"_engine", "_lab.spaces", "pareto", "guarantees", "problems"},
-    {"_fitting.goals"},
-    {"_acquisition", "_utilities.greedy", "_fitting", "spaces"},
+    {"_utilities", "pareto", "guarantees", "problems"},
+    {"_engine"},
+    {"_search", "_utilities.greedy"},
+    {"_acquisition", "_fitting"},
+    {"_search.optimize", "reference"},
 ]
 LAB = [
-    {"_lab.strategy"},
+    {"_lab.spaces"},
+    {"_lab.strategy", "spaces"},
     {"_lab.runs"},
-    {"_lab.arrays", "_lab.sheets", "_lab.campaign", "_lab"},
+    {"_lab.sheets"},
+    {"_lab.arrays", "_lab.campaign", "_lab"},
     {"integrations", "plots", "__init__"},
 ]
 RANKS = {name: rank for rank, layer in enumerate(CORE + LAB) for name in layer}
@@ -126,6 +129,7 @@ def test_every_form_of_an_import_is_seen(line):
 
 
 def test_imports_point_one_way_and_take_no_private_names():
+    """The lab's layers come last, so this also says that the core imports none of them."""
     for path in (ROOT / "r2bo").rglob("*.py"):
         importer = ".".join(path.relative_to(ROOT).with_suffix("").parts)
         for name in imports_of(path.read_text(encoding="utf-8")):

@@ -18,23 +18,27 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from r2bo._acquisition.legacy import read_legacy
+from r2bo._acquisition.docstrings import with_shared_docstring
+from r2bo._acquisition.keywords import read_keywords
 from r2bo._acquisition.per_point import PerPoint
 from r2bo._engine import arguments
-from r2bo._engine.building import BuildOptions, build_state
+from r2bo._engine.backends.choice import choose_backend
+from r2bo._engine.building import BuildOptions, build_improvement
 from r2bo._engine.constraints import read_constraints
 from r2bo._engine.envelope import Risk
+from r2bo._engine.improvement import Improvement
 from r2bo._engine.outcomes import OutcomeMap, Outcomes
-from r2bo._engine.posterior import Posterior, Sampler
+from r2bo._engine.posterior import Posterior, Sampler, count_members
 from r2bo._engine.robust import MeanOverScenarios, ScenarioOutcomes, read_scenarios
+from r2bo._engine.state import State
 from r2bo._support import checks
-from r2bo._support.chunks import in_chunks
 from r2bo._support.modules import moved
 from r2bo._support.seeds import child_seed, resolve_seed
-from r2bo._support.threads import FEW_POINTS, one_torch_thread
+from r2bo._support.threads import one_torch_thread
 from r2bo._utilities.base import R2Utility
 
 
+@with_shared_docstring
 class qExpectedUtilityImprovement(
     MCAcquisitionFunction, MultiObjectiveMCAcquisitionFunction, PerPoint
 ):
@@ -48,47 +52,11 @@ class qExpectedUtilityImprovement(
     is the number that BoTorch's qNEHVI estimates. It is flat where no sample improves, so prefer
     the log form for a search.
 
+    {gradients}
+
     Args:
-        model: A fitted BoTorch model. It is read now, so build a new function after refitting it.
-        X_baseline: The `n x D` points that have been evaluated, in the units that the model takes.
-        utility: What to improve, with its points in the units of the objectives. The default is the
-            hypervolume.
-        ref_point: The `M` worst values of interest, after `objective` is applied. A result below it
-            in any objective adds nothing. If it is omitted, it is inferred from the baseline, and
-            so is any NaN entry. It is short for `utility=HypervolumeUtility(ref_point)`.
-        sampler: A BoTorch sampler. r2bo takes from it the number H of posterior samples, their
-            seed, and whether they are Sobol or independent draws. The default is 128 Sobol samples.
-        objective: A BoTorch objective that maps `... x outputs` samples to the `... x M`
-            objectives, which are maximized. By default every output is an objective.
-        constraints: Callables from `... x outputs` samples to `...` values, which are negative
-            where a point is feasible. A model with constraint outputs also needs an `objective`.
-            Where `fat` is `None`, a callable gives the probability of being feasible instead.
-        eta: The temperature of the sigmoid that stands for each constraint, in that constraint's
-            units. It is one number, or a tensor with one for each.
-        X_pending: The `p x D` points whose results are awaited. A candidate earns only what it adds
-            to them.
-        prune_baseline: Leave out baseline points that are dominated in all samples. That saves time
-            only for a model that r2bo cannot cache, and is otherwise ignored.
-        cache_root: Ignored, since r2bo caches whatever it can.
-        seed: Fixes all random draws. By default one is drawn from torch's global generator.
-        shared_parameters: Use the same J scalarization parameters in every posterior sample, as the
-            paper does. By default each sample has its own, which lowers the variance.
-        fused: Use the compiled CPU code where it applies. `False` computes in plain torch.
-        risk: BoTorch's `Expectation`, `VaR`, `CVaR` or `WorstCase`. It is taken after scalarizing,
-            over the scenarios of the model's `InputPerturbation` or `AppendFeatures`.
-        **keywords: BoTorch's other keywords of qLogNEHVI and qLogNParEGO: `scalarization_weights`,
-            `fat`, `incremental_nehvi`, `incremental` and `cache_pending` are used, and `tau_relu`,
-            `tau_max`, `alpha`, `max_iep` and `marginalize_dim` are ignored.
-
-    Attributes:
-        utility: The utility, with all inferred parts set.
-        path: `"tuned"` if the posterior is cached, or `"general"` if a part of the model is sampled
-            through its own `posterior`, which is much slower.
-        path_reason: Why it is `"general"`, or `None`.
-
-    Raises:
-        ValueError: If a shape does not fit the model, if both `utility` and `ref_point` are given,
-            or if a size passes r2bo's limits.
+        {first_arguments}
+        {other_arguments}
 
     Examples:
         >>> import r2bo
@@ -125,42 +93,65 @@ class qExpectedUtilityImprovement(
         risk: RiskMeasureMCObjective | None = None,
         **keywords: Any,
     ) -> None:
-        legacy = read_legacy(type(self).__name__, keywords, self._log)
-        arguments.check_model(model, objective, constraints, legacy.signs)
+        extras = read_keywords(type(self).__name__, keywords, self._log)
+        arguments.check_model(model, objective, constraints, extras.signs)
         # The two Monte Carlo bases each refuse the other's objectives, so neither is initialized.
         AcquisitionFunction.__init__(self, model)
-        utility = arguments.read_utility(utility, ref_point, legacy.utility)
+        utility = arguments.read_utility(utility, ref_point, extras.utility)
         X = arguments.read_points("X_baseline", X_baseline, model)
-        self.sampler, self.posterior_transform = sampler, None
-        self.objective = IdentityMCMultiOutputObjective() if objective is None else objective
-        limits = read_constraints(constraints, eta, legacy.fat, X)
-        self.constraints = list(constraints) if constraints else None
+        limits = read_constraints(constraints, eta, extras.fat, X)
+        seed = resolve_seed(seed)
+        normals = arguments.read_normals(sampler, model, seed, X)
+        measure = None if risk is None else Risk.read(risk)
         self.register_buffer("X_baseline", X)
         self.register_buffer("eta", limits.eta)
-        self._incremental, seed = legacy.incremental, resolve_seed(seed)
-        normals = arguments.read_normals(sampler, model, seed, X)
-        signs = None if legacy.signs is None else legacy.signs.to(X.device)
+        self._set_botorch_attributes(sampler, objective, constraints, measure)
+
+        signs = None if extras.signs is None else extras.signs.to(X.device)
         plain = Outcomes.of(objective, limits, X, signs)
         if isinstance(model, HigherOrderGP):
             plain = dataclasses.replace(plain, shape=tuple(model.target_shape))
-        outcomes: OutcomeMap = plain
-        options = BuildOptions(self._log, prune_baseline, shared_parameters, child_seed(seed, 1))
-        with torch.no_grad(), one_torch_thread(X.is_cpu and len(X) <= FEW_POINTS):
-            if risk is None:
-                prior: Sampler = Posterior.read(model, X, normals, fused)
+        outcomes: OutcomeMap = plain if measure is None else ScenarioOutcomes(plain, measure)
+        options = BuildOptions(
+            log=self._log,
+            seed=child_seed(seed, 1),
+            prune_baseline=prune_baseline,
+            shared_parameters=shared_parameters,
+            members=count_members(model),
+        )
+        backend = choose_backend(fused)
+        with torch.no_grad(), one_torch_thread(X, len(X)):
+            prior: Sampler
+            if measure is None:
+                prior = Posterior.read(model, X, backend, normals)
             else:
-                outcomes = ScenarioOutcomes(plain, measure := Risk.read(risk))
-                prior = read_scenarios(model, X, measure, normals, fused)
-                self.objective = MeanOverScenarios(self.objective, measure.n_w)
-                self.constraints = self.constraints and [
-                    MeanOverScenarios(one, measure.n_w) for one in self.constraints
-                ]
-            self._baseline, self.utility = build_state(prior, X, outcomes, utility, options)
-        self._prior = prior.plain
-        self.path_reason = "; ".join(part.reason for part in self._prior.general_parts) or None
+                prior = read_scenarios(model, X, measure, backend, normals)
+            self._improvement, self.utility = build_improvement(
+                prior, X, outcomes, utility, options
+            )
+        self.path_reason = prior.plain.general_reason
         self.path = "general" if self.path_reason else "tuned"
-        self._state, self._has_pending = self._baseline, False
+        self._baseline = self._state
+        self._incremental = extras.incremental
         self.set_X_pending(X_pending)
+
+    def _set_botorch_attributes(
+        self, sampler: MCSampler | None, objective: Any, constraints: Any, risk: Risk | None
+    ) -> None:
+        """BoTorch's searches read these. Under a risk measure they give one row for each point."""
+        objective = IdentityMCMultiOutputObjective() if objective is None else objective
+        constraints = list(constraints or ())
+        if risk is not None:
+            objective = MeanOverScenarios(objective, risk.n_w)
+            constraints = [MeanOverScenarios(one, risk.n_w) for one in constraints]
+        self.sampler = sampler
+        self.posterior_transform = None
+        self.objective = objective
+        self.constraints = constraints or None
+
+    @property
+    def _state(self) -> State:
+        return self._improvement.state
 
     @property
     def X_pending(self) -> Tensor | None:
@@ -178,19 +169,26 @@ class qExpectedUtilityImprovement(
         Args:
             X_pending: The `p x D` points whose results are awaited, or `None` for none.
         """
-        state, old = self._baseline, self._state.pending
-        if X_pending is not None:
-            new = arguments.read_points("X_pending", X_pending, self.model, old)
-            total = len(self.X_baseline) + len(new)
-            checks.limit("baseline and pending points", total, checks.MAX_POINTS)
-            if torch.equal(new[: len(old)], old):
-                state, new = self._state, new[len(old) :]
-            if len(new):
-                with one_torch_thread(new.is_cpu and total <= FEW_POINTS):
-                    state = state.with_pending(new)
-        self._state, self._has_pending = state, X_pending is not None
-        gain = 0.0 if self._incremental else state.envelope.gain_over(self._baseline.envelope)
-        self._pending_gain = gain
+        state = self._baseline if X_pending is None else self._state_with(X_pending)
+        self._improvement = self._improvement.at(state)
+        self._has_pending = X_pending is not None
+        self._pending_gain = 0.0
+        if not self._incremental:
+            self._pending_gain = state.envelope.gain_over(self._baseline.envelope)
+
+    def _state_with(self, X_pending: Tensor) -> State:
+        old = self._state.pending
+        new = arguments.read_points("X_pending", X_pending, self.model, old)
+        total = len(self.X_baseline) + len(new)
+        checks.limit("baseline and pending points", total, checks.MAX_POINTS)
+        state = self._baseline
+        if torch.equal(new[: len(old)], old):
+            state = self._state
+            new = new[len(old) :]
+        if len(new) == 0:
+            return state
+        with one_torch_thread(new, total):
+            return state.with_pending(new)
 
     def forward(self, X: Tensor) -> Tensor:
         """Score batches of points. The result is differentiable once.
@@ -202,28 +200,24 @@ class qExpectedUtilityImprovement(
             The `...` values, one for each batch of q.
         """
         X = arguments.read_batches(X, self.X_baseline)
-        flat, q = X if X.ndim == 3 else X.reshape(-1, *X.shape[-2:]), X.shape[-2]
-        values = in_chunks(self._value, flat, self._entries(q))
-        return (values.view(X.shape[:-2]) if X.ndim > 3 else values).to(X.dtype)
+        improvement = self._current()
+        values = improvement(X if X.ndim == 3 else X.reshape(-1, *X.shape[-2:]))
+        if self._pending_gain > 0:
+            log_gain = math.log(self._pending_gain) + self._state.envelope.draw.log_unit
+            values = improvement.plus(values, values.new_full((), log_gain))
+        if X.ndim > 3:
+            values = values.view(X.shape[:-2])
+        return values.to(X.dtype)
 
-    def _entries(self, q: int) -> int:
-        """Return the size of the largest intermediate for one batch of q points."""
-        return self._state.entries(q)
-
-    def _value(self, X: Tensor) -> Tensor:
-        value = self._state.improvement(X)
-        if self._pending_gain <= 0:
-            return value
-        log_gain = math.log(self._pending_gain) + self._state.envelope.draw.log_unit
-        return self._plus(value, value.new_full((), log_gain))
-
-    def _plus(self, value: Tensor, log_extra: Tensor) -> Tensor:
-        return torch.logaddexp(value, log_extra) if self._log else value + log_extra.exp()
+    def _current(self) -> Improvement:
+        """Return what a call computes, with any changes that were made to public attributes."""
+        return self._improvement
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        improvement = self._current()
         super()._apply(fn, recurse)
-        states = self._prior, self._baseline, self._state
-        self._prior, self._baseline, self._state = moved(states, fn)
+        self._baseline = moved(self._baseline, fn)
+        self._improvement = moved(improvement, fn)
         return self
 
     def get_extra_state(self) -> Tensor:
@@ -234,9 +228,9 @@ class qExpectedUtilityImprovement(
         """Do nothing: a state that differs has been refused by now."""
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        for name, own in self.state_dict(prefix=prefix).items():
-            given = state_dict.get(name, own)
-            if given.shape != own.shape or not own.allclose(given.to(own), 1e-9, 0, True):
+        for name, held in self.state_dict(prefix=prefix).items():
+            given = state_dict.get(name, held).to(held)
+            if given.shape != held.shape or not held.allclose(given, 1e-9, atol=0, equal_nan=True):
                 raise RuntimeError(
                     f"state_dict must be this function's own, got one whose {name} differs. The "
                     "function caches its model and data: load the model, then build a new one."
@@ -244,6 +238,7 @@ class qExpectedUtilityImprovement(
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
+@with_shared_docstring
 class qLogExpectedUtilityImprovement(qExpectedUtilityImprovement):
     r"""The log of the expected gain in an R2 utility. Use it in place of qLogNEHVI.
 
@@ -254,47 +249,11 @@ class qLogExpectedUtilityImprovement(qExpectedUtilityImprovement):
     x D` batches of points to their `...` values, which are logs of the utility's units. Where no
     sample improves, a fat tail keeps the value finite and sloped toward the front.
 
+    {gradients}
+
     Args:
-        model: A fitted BoTorch model. It is read now, so build a new function after refitting it.
-        X_baseline: The `n x D` points that have been evaluated, in the units that the model takes.
-        utility: What to improve, with its points in the units of the objectives. The default is the
-            hypervolume.
-        ref_point: The `M` worst values of interest, after `objective` is applied. A result below it
-            in any objective adds nothing. If it is omitted, it is inferred from the baseline, and
-            so is any NaN entry. It is short for `utility=HypervolumeUtility(ref_point)`.
-        sampler: A BoTorch sampler. r2bo takes from it the number H of posterior samples, their
-            seed, and whether they are Sobol or independent draws. The default is 128 Sobol samples.
-        objective: A BoTorch objective that maps `... x outputs` samples to the `... x M`
-            objectives, which are maximized. By default every output is an objective.
-        constraints: Callables from `... x outputs` samples to `...` values, which are negative
-            where a point is feasible. A model with constraint outputs also needs an `objective`.
-            Where `fat` is `None`, a callable gives the probability of being feasible instead.
-        eta: The temperature of the sigmoid that stands for each constraint, in that constraint's
-            units. It is one number, or a tensor with one for each.
-        X_pending: The `p x D` points whose results are awaited. A candidate earns only what it adds
-            to them.
-        prune_baseline: Leave out baseline points that are dominated in all samples. That saves time
-            only for a model that r2bo cannot cache, and is otherwise ignored.
-        cache_root: Ignored, since r2bo caches whatever it can.
-        seed: Fixes all random draws. By default one is drawn from torch's global generator.
-        shared_parameters: Use the same J scalarization parameters in every posterior sample, as the
-            paper does. By default each sample has its own, which lowers the variance.
-        fused: Use the compiled CPU code where it applies. `False` computes in plain torch.
-        risk: BoTorch's `Expectation`, `VaR`, `CVaR` or `WorstCase`. It is taken after scalarizing,
-            over the scenarios of the model's `InputPerturbation` or `AppendFeatures`.
-        **keywords: BoTorch's other keywords of qLogNEHVI and qLogNParEGO: `scalarization_weights`,
-            `fat`, `incremental_nehvi`, `incremental` and `cache_pending` are used, and `tau_relu`,
-            `tau_max`, `alpha`, `max_iep` and `marginalize_dim` are ignored.
-
-    Attributes:
-        utility: The utility, with all inferred parts set.
-        path: `"tuned"` if the posterior is cached, or `"general"` if a part of the model is sampled
-            through its own `posterior`, which is much slower.
-        path_reason: Why it is `"general"`, or `None`.
-
-    Raises:
-        ValueError: If a shape does not fit the model, if both `utility` and `ref_point` are given,
-            or if a size passes r2bo's limits.
+        {first_arguments}
+        {other_arguments}
 
     Examples:
         >>> import r2bo

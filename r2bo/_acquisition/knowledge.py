@@ -1,5 +1,6 @@
 """The knowledge gradient of an R2 utility, for decoupled objectives, costs and fidelities."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
@@ -11,8 +12,8 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from r2bo._acquisition.front import front_in_box
 from r2bo._engine import arguments
+from r2bo._engine.backends.choice import choose_backend
 from r2bo._engine.building import resolve_utility
 from r2bo._engine.constraints import read_constraints
 from r2bo._engine.lookahead import Lookahead
@@ -25,6 +26,7 @@ from r2bo._engine.posterior import (
     count_members,
     independent_parts,
 )
+from r2bo._search.front import FrontRequest, front_in_box
 from r2bo._support import checks
 from r2bo._support.autograd import needs_gradient, with_gradients
 from r2bo._support.checks import ArrayLike
@@ -44,7 +46,8 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
 
     Here $C$ holds the designs from which one will finally choose, and $\mu$ is the posterior mean
     before and after the measurement. An exact GP's mean moves by a known vector times a normal
-    draw. So there are no fantasy models, and the search is over X alone.
+    draw. So there are no fantasy models, and the search is over X alone. The value has first
+    derivatives in the points, and no others.
 
     Args:
         model: Exact GPs, alone or in a list with deterministic models.
@@ -121,26 +124,32 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
         if (bounds is None) == (choices is None):
             got = "neither" if bounds is None else "both"
             raise ValueError(f"exactly one of bounds and choices must be given, got {got}")
-        given = choices if bounds is None else checks.box("bounds", bounds, "D", strict=False)
-        X = arguments.read_points("choices" if bounds is None else "bounds", given, model)
+        if bounds is None:
+            X = arguments.read_points("choices", choices, model)
+        else:
+            box = checks.box("bounds", bounds, "D", strict=False)
+            X = arguments.read_points("bounds", box, model)
         checks.limit("the number of choices", len(X), _MAX_CHOICES)
-        utility, seed = arguments.read_utility(utility, ref_point, None), resolve_seed(seed)
-        self._adds_X, self._log = bounds is not None, checks.flag("log", log)
+        utility = arguments.read_utility(utility, ref_point)
+        seed = resolve_seed(seed)
+        self._adds_X = bounds is not None
+        self._log = checks.flag("log", log)
         self._fidelities = _read_fidelities(target_fidelities, X, self._adds_X)
         measured = _read_outputs(outputs, model, X)
         is_number = not (cost is None or callable(cost))
         self.cost = checks.number("cost", cost, strict=True) if is_number else cost
         outcomes = Outcomes.of(objective, read_constraints(constraints, eta, fat, X), X)
-        with torch.no_grad(), one_torch_thread(X.is_cpu):
+
+        with torch.no_grad(), one_torch_thread(X):
             normals = arguments.read_normals(sampler, model, seed, X)
-            mean = PosteriorMean(posterior := _read_exact(model, X, normals), model)
+            posterior = _read_exact(model, X, normals)
+            mean = PosteriorMean(posterior, model)
             known = self._at_target(arguments.training_points(model, X))
             if self._adds_X:
-                box, own = self._at_target(X), child_seed(seed, 2)
-                X = front_in_box(mean, outcomes, box, known, utility, _FRONT_SIZE, own, (0.1,))
-                X = X if len(X) else box.mean(0, keepdim=True)
-            both = torch.cat([X, known])
-            values = outcomes(means := mean(both)[None], both)
+                X = _front_choices(mean, outcomes, self._at_target(X), known, utility, seed)
+            points = torch.cat([X, known])
+            means = mean(points)[None]
+            values = outcomes(means, points)
             self.utility, extremes = resolve_utility(utility, outcomes, values, seed, X)
             update = Update.of(posterior, independent_parts(model, 1), X, measured)
             if not len(update.measured):
@@ -148,7 +157,7 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
                     "outputs must include one that a GP models, got only deterministic ones: "
                     f"{measured.nonzero()[:, 0].tolist()}"
                 )
-            outcomes = outcomes.traced(means, both)
+            outcomes = outcomes.traced(means, points)
             self._lookahead = Lookahead.of(update, outcomes, self.utility, extremes, normals)
         self.register_buffer("choices", X)
         self.set_X_pending(X_pending)
@@ -179,20 +188,25 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
             The `...` values, one for each batch of q.
         """
         X = arguments.read_batches(X, self.choices)
-        flat, values = X.reshape(-1, *X.shape[-2:]), [X.new_empty(0, dtype=torch.double)]
+        flat = X.reshape(-1, *X.shape[-2:])
         pending = self.choices[:0] if self.X_pending is None else self.X_pending
         size = self._lookahead.batch_size(len(pending) + X.shape[-2])
-        for part in flat.split(size) if len(flat) else ():
-            # The gradient is taken here, so that a small call is on one thread in both directions.
-            with one_torch_thread(part.is_cpu and len(part) <= size // 4):
-                rise = self._rise(part, pending)
-                if needs_gradient(part):
-                    gradients = torch.autograd.grad(rise.sum(), part)
-                    rise = with_gradients(rise.detach(), [part], gradients)
-            values.append(rise - self._costs(part).log() if self._log else rise / self._costs(part))
-        unit = self._lookahead.draw.log_unit
-        result = torch.cat(values) + unit if self._log else torch.cat(values) * math.exp(unit)
+        parts = flat.split(size) if len(flat) else ()
+        values = [self._value(part, pending, is_small=len(part) <= size // 4) for part in parts]
+        result = torch.cat([X.new_empty(0, dtype=torch.double), *values])
+        log_unit = self._lookahead.draw.log_unit
+        result = result + log_unit if self._log else result * math.exp(log_unit)
         return result.view(X.shape[:-2] or (1,)).to(X.dtype)
+
+    def _value(self, X: Tensor, pending: Tensor, is_small: bool) -> Tensor:
+        # The gradient is taken here, so that a small call is on one thread in both directions.
+        with one_torch_thread(X) if is_small else contextlib.nullcontext():
+            rise = self._rise(X, pending)
+            if needs_gradient(X):
+                gradients = torch.autograd.grad(rise.sum(), X)
+                rise = with_gradients(rise.detach(), [X], gradients)
+        costs = self._costs(X)
+        return rise - costs.log() if self._log else rise / costs
 
     def _rise(self, X: Tensor, pending: Tensor) -> Tensor:
         joined = torch.cat([pending.expand(len(X), -1, -1), X.to(pending)], 1)
@@ -203,7 +217,8 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
     def _costs(self, X: Tensor) -> Tensor:
         if not callable(self.cost):
             return X.new_full((), 1.0 if self.cost is None else self.cost * X.shape[1])
-        if (costs := self.cost(X)) is None:
+        costs = self.cost(X)
+        if costs is None:
             raise TypeError("cost must return one value for each point, got None")
         costs = torch.as_tensor(costs, device=X.device)
         if costs.shape not in ((), X.shape[:1], X.shape[:2], (*X.shape[:2], 1)):
@@ -211,8 +226,7 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
                 f"cost must return one value for each point, shape {tuple(X.shape[:2])}, got "
                 f"{tuple(costs.shape)}"
             )
-        # Elsewhere than on the CPU, this check would wait for the device.
-        if costs.is_cpu and not ((costs > 0) & costs.isfinite()).all():
+        if checks.is_cheap_to_check(costs) and not ((costs > 0) & costs.isfinite()).all():
             raise ValueError(f"cost must return positive, finite values, got {costs.min().item()}")
         return costs.reshape(len(X), -1).sum(-1) if costs.ndim else costs * X.shape[1]
 
@@ -223,9 +237,23 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
         return self
 
 
+def _front_choices(
+    mean: PosteriorMean,
+    outcomes: Outcomes,
+    box: Tensor,
+    known: Tensor,
+    utility: R2Utility,
+    seed: int,
+) -> Tensor:
+    """Return a rough predicted front, or the middle of the box if no mean is feasible."""
+    request = FrontRequest(utility, _FRONT_SIZE, child_seed(seed, 2), is_rough=True)
+    front = front_in_box(mean, outcomes, box, known, request)
+    return front if len(front) else box.mean(0, keepdim=True)
+
+
 def _read_exact(model: Model, X: Tensor, normals: Normals) -> Posterior:
-    posterior = Posterior.read(model, X, normals)
-    reasons = [part.reason for part in posterior.general_parts]
+    posterior = Posterior.read(model, X, choose_backend(), normals)
+    reasons = [posterior.general_reason] if posterior.general_reason else []
     if count_members(model) > 1:
         reasons.append("it is an ensemble, whose members' weights a measurement would change")
     if reasons:
@@ -239,7 +267,9 @@ def _read_exact(model: Model, X: Tensor, normals: Normals) -> Posterior:
 def _read_outputs(outputs: Any, model: Model, like: Tensor) -> Tensor:
     """Return one for each output that is measured, and zero for the others."""
     count = model.num_outputs
-    items = range(count) if outputs is None else getattr(outputs, "tolist", lambda: outputs)()
+    items = range(count) if outputs is None else outputs
+    if hasattr(items, "tolist"):
+        items = items.tolist()
     if not isinstance(items, Sequence) or not items:
         raise ValueError(f"outputs must be a non-empty list of indices, got {outputs!r}")
     indices = [checks.integer("each of outputs", item, 0, count - 1) for item in items]
@@ -249,7 +279,8 @@ def _read_outputs(outputs: Any, model: Model, like: Tensor) -> Tensor:
 def _read_fidelities(given: Any, X: Tensor, is_box: bool) -> dict[int, float]:
     if not isinstance(given, Mapping | None):
         raise TypeError(f"target_fidelities must be a dict from columns to values, got {given!r}")
-    D, result = X.shape[1], {}
+    D = X.shape[1]
+    result = {}
     for key, value in (given or {}).items():
         column = checks.integer("each column of target_fidelities", key, -D, D - 1) % D
         result[column] = checks.number(f"target_fidelities[{key}]", value, -math.inf)

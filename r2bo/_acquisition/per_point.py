@@ -25,7 +25,8 @@ class PerPoint:
         """
         tails = [self.forward(X[..., start:, :]) for start in range(X.shape[-2])]
         values = torch.stack(tails, -1)
-        with_point, without = values[..., :-1], values[..., 1:]
+        with_point = values[..., :-1]
+        without = values[..., 1:]
         if self._log:
             shares = -(without - with_point).expm1()
             gains = with_point + shares.clamp_min(_LEAST_SHARE).log()

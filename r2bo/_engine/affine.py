@@ -30,21 +30,31 @@ class _Trace(TorchFunctionMode):
 
     def __init__(self, points: Tensor) -> None:
         super().__init__()
-        self.is_rational, self.of_points = True, {id(points): points}
+        self.is_rational = True
+        self.of_points = {id(points): points}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "").strip("_")
-        result = func(*args, **(kwargs or {}))
-        # These take only the precision and the device of one of their arguments.
-        read = {"to": args[:1], "new_tensor": args[1:]}.get(name, [args, *(kwargs or {}).values()])
-        if any(id(tensor) in self.of_points for tensor in _tensors(read)):
+        kwargs = kwargs or {}
+        result = func(*args, **kwargs)
+        if any(id(tensor) in self.of_points for tensor in _values_read(name, args, kwargs)):
             self.of_points |= {id(tensor): tensor for tensor in _tensors(result)}
             # An operation in place also changes the tensors that share its memory.
-            self.is_rational &= name == "to" or not (args and result is args[0])
-        converted = name == "to" and args[0].is_floating_point() and not result.is_floating_point()
-        if name not in _RATIONAL or converted or "rounding_mode" in (kwargs or {}):
+            if name != "to" and args and result is args[0]:
+                self.is_rational = False
+        truncates = name == "to" and args[0].is_floating_point() and not result.is_floating_point()
+        if name not in _RATIONAL or truncates or "rounding_mode" in kwargs:
             self.is_rational = False
         return result
+
+
+def _values_read(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
+    """Return the tensors whose values an operation reads, and not only their dtype and device."""
+    if name == "to":
+        return _tensors(args[:1])
+    if name == "new_tensor":
+        return _tensors(args[1:])
+    return _tensors([args, *kwargs.values()])
 
 
 def read_affine(
@@ -59,12 +69,13 @@ def read_affine(
         samples: Typical `H x n x outputs` values.
         X: The `n x D` points that they belong to.
     """
-    generator, outputs = torch.Generator().manual_seed(0), samples.shape[-1]
-    noise = torch.randn(3, 2, 5, outputs + X.shape[-1], generator=generator, device="cpu").to(
-        samples
-    )
+    outputs = samples.shape[-1]
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(3, 2, 5, outputs + X.shape[-1], generator=generator, device="cpu")
+    noise = noise.to(samples)
     size = samples.abs().flatten(0, -2).amax(0).clamp_min(1e-100)
-    probes, points = size * noise[..., :outputs], X[0] + noise[0, ..., outputs:].to(X)
+    probes = size * noise[..., :outputs]
+    points = X[0] + noise[0, ..., outputs:].to(X)
     try:
         with torch.enable_grad():
             zeros = torch.zeros_like(probes, requires_grad=True)
@@ -78,6 +89,8 @@ def read_affine(
         actual = function(probes, points)
     except Exception:  # a user's function need not take these points
         return None
-    A, c = torch.stack(rows, -1), first.detach()
+    A = torch.stack(rows, -1)
+    c = first.detach()
     tolerance = 16 * torch.finfo(X.dtype).eps * (probes.abs() @ A.abs() + c.abs())
-    return torch.cat([A, c[None]]) if ((probes @ A + c - actual).abs() <= tolerance).all() else None
+    agrees = ((probes @ A + c - actual).abs() <= tolerance).all()
+    return torch.cat([A, c[None]]) if agrees else None

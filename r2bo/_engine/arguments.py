@@ -1,7 +1,6 @@
 """Reading the acquisition functions' arguments."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from botorch.models.model import Model
 from botorch.sampling import IIDNormalSampler, ListSampler, MCSampler
 from torch import Tensor
 
-from r2bo._engine.posterior import Normals, count_members
+from r2bo._engine.posterior import Normals, count_members, training_inputs, without_column
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo._support.seeds import child_seed
@@ -30,17 +29,15 @@ def check_model(model: Any, objective: Any, constraints: Any, signs: Any = None)
         )
     maximize, count = getattr(model, "_r2bo_goals", ([], 0))
     if objective is None and signs is None and not all(maximize):
-        warnings.warn(
+        checks.warn(
             f"The model was fitted with maximize={maximize}, but every output is maximized here. "
             "Pass BoTorch's WeightedMCMultiOutputObjective as objective=, with a weight of -1 for "
-            "each that is to be minimized.",
-            stacklevel=4,
+            "each that is to be minimized."
         )
     if count and (objective is None or not constraints):
-        warnings.warn(
+        checks.warn(
             f"The model was fitted with num_constraints={count}. Pass those outputs as "
-            "constraints=, and select the others with objective=.",
-            stacklevel=4,
+            "constraints=, and select the others with objective=."
         )
 
 
@@ -51,34 +48,30 @@ def read_batches(X: Any, like: Tensor) -> Tensor:
         got = tuple(X.shape) if isinstance(X, Tensor) else type(X).__name__
         raise ValueError(f"X must be a tensor of shape ... x q x {D}, got {got}")
     checks.limit("the batch size q of X", X.shape[-2], checks.MAX_BATCH)
-    # Elsewhere than on the CPU, this check would wait for the device.
-    if X.is_cpu and not math.isfinite(X.detach().sum()):
+    if checks.is_cheap_to_check(X) and not math.isfinite(X.detach().sum()):
         checks.finite("X", X)
     return X if X.is_floating_point() else X.to(like.dtype)
 
 
-def _training_inputs(model: Any) -> Any:
-    """Return them before any input transform, with the model's present device and dtype."""
-    inputs = (getattr(model, "train_inputs", None) or [None])[0]
-    if not getattr(model, "_has_transformed_inputs", False):
-        return inputs
-    original = model._original_train_inputs  # which `model.to` leaves where it was
-    return original if inputs is None else original.to(inputs)
-
-
 def training_points(model: Model, like: Tensor) -> Tensor:
     """Return the distinct training points that have the width of `n x D` points."""
-    found = [like[:0]]
+    D = like.shape[-1]
+    found = []
     for part in getattr(model, "models", [model]):
-        inputs, task = _training_inputs(part), getattr(part, "_task_feature", None)
-        if isinstance(inputs, Tensor):
-            if task is not None and inputs.shape[-1] > like.shape[-1]:
-                inputs = torch.cat([inputs[..., :task], inputs[..., task + 1 :]], -1)
-            found += [inputs.flatten(0, -2).to(like)] * (inputs.shape[-1] == like.shape[-1])
-    return torch.cat(found).unique(dim=0) if len(found) > 1 else found[0]
+        inputs = training_inputs(part)
+        if inputs is None:
+            continue
+        task = getattr(part, "_task_feature", None)
+        if task is not None and inputs.shape[-1] > D:
+            inputs = without_column(inputs, task)
+        if inputs.shape[-1] == D:
+            found.append(inputs.flatten(0, -2).to(like))
+    return torch.cat(found).unique(dim=0) if found else like[:0]
 
 
-def read_utility(utility: Any, ref_point: ArrayLike | None, parego: R2Utility | None) -> R2Utility:
+def read_utility(
+    utility: Any, ref_point: ArrayLike | None, parego: R2Utility | None = None
+) -> R2Utility:
     if isinstance(utility, Tensor):
         raise TypeError(
             "utility must be an R2Utility, got a tensor. The positional order is (model, "
@@ -103,8 +96,8 @@ def read_points(name: str, X: Any, model: Model, like: Tensor | None = None) -> 
         checks.width(name, result, like.shape[-1], "input")
         return result.to(like)
     first = getattr(model, "models", [model])[0]
-    inputs = _training_inputs(first)
-    if not isinstance(inputs, Tensor):
+    inputs = training_inputs(first)
+    if inputs is None:
         checks.has_double(name, result)
         return result
     checks.has_double("model", inputs)
@@ -117,14 +110,17 @@ def read_points(name: str, X: Any, model: Model, like: Tensor | None = None) -> 
 
 def read_normals(sampler: MCSampler | None, model: Model, seed: int, like: Tensor) -> Normals:
     """Take H, the seed and the kind of draws from a BoTorch sampler."""
-    H, seed, iid = NUM_SAMPLES, child_seed(seed, 0), False
+    H = NUM_SAMPLES
+    seed = child_seed(seed, 0)
+    iid = False
     if sampler is not None:
         if not isinstance(sampler, MCSampler):
             raise TypeError(f"sampler must be a BoTorch MCSampler or None, got {sampler!r}")
         H = checks.integer("the size of sampler", sampler.sample_shape.numel())
         while isinstance(sampler, ListSampler):
             sampler = sampler.samplers[0]
-        seed, iid = sampler.seed, isinstance(sampler, IIDNormalSampler)
+        seed = sampler.seed
+        iid = isinstance(sampler, IIDNormalSampler)
     H += -H % count_members(model)  # an ensemble's members get equal shares
     checks.limit(
         "samples x baseline points x outputs", H * len(like) * model.num_outputs, checks.MAX_TABLE

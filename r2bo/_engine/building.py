@@ -9,11 +9,14 @@ from torch import Tensor
 from r2bo._engine.arguments import NUM_SAMPLES
 from r2bo._engine.constraints import warn_of_indicators
 from r2bo._engine.envelope import Envelope
+from r2bo._engine.improvement import Improvement
 from r2bo._engine.outcomes import OutcomeMap, Outcomes
 from r2bo._engine.posterior import Normals, Posterior, Sampler
 from r2bo._engine.state import State
+from r2bo._engine.variance import Variance
 from r2bo._support import checks
 from r2bo._utilities.base import R2Utility, spans
+from r2bo._utilities.draw import Draw
 from r2bo.pareto import is_pareto_optimal
 
 _PRUNING_SAMPLES = 1024
@@ -21,51 +24,70 @@ _LEAST_PARAMETERS = 16  # for each posterior sample, where each has its own
 
 
 class BuildOptions(NamedTuple):
-    log: bool
-    prune: bool
-    shared_parameters: bool
-    seed: int
+    """The arguments of the improvement classes that have these names, and two more.
 
-
-def build_state(
-    prior: Sampler,
-    X: Tensor,
-    outcomes: OutcomeMap,
-    utility: R2Utility,
-    options: BuildOptions,
-    count: int | None = None,
-) -> tuple[State, R2Utility]:
-    """Return the state for an `n x D` baseline, and the utility with its missing parts inferred.
-
-    If a `count` is given, only the first so many points are achieved. The others help to infer.
+    Attributes:
+        members: The size of the model's ensemble, or one.
+        num_achieved: If given, only so many first points of the baseline are achieved. The others
+            help to infer the utility's missing parts.
     """
+
+    log: bool
+    seed: int
+    prune_baseline: bool = False
+    shared_parameters: bool = False
+    members: int = 1
+    num_achieved: int | None = None
+
+
+def build_improvement(
+    prior: Sampler, X: Tensor, outcomes: OutcomeMap, utility: R2Utility, options: BuildOptions
+) -> tuple[Improvement, R2Utility]:
+    """Return the EUI over an `n x D` baseline, and the utility with its missing parts inferred."""
+    plain = outcomes.plain
     posterior, samples = prior.at_baseline(X)
-    marginal, plain = outcomes.marginal(samples, X), outcomes.plain
-    if plain.constraints and count is None:  # the loop's own limits need no warning
+    marginal = outcomes.marginal(samples, X)
+    if plain.constraints and options.num_achieved is None:  # the loop's own limits need no warning
         warn_of_indicators(marginal[..., -len(plain.constraints) :])
     utility, extremes = resolve_utility(utility, plain, marginal, options.seed, X)
-    outcomes, drawn, H = outcomes.traced(samples, X), utility, len(samples)
-    if utility.is_sampled and not options.shared_parameters:
-        # Each sample has J / n_w parameters, so that scenarios leave the cost about the same.
-        J = utility.count_parameters(extremes)
-        drawn = utility.redraw(num_samples=max(J // outcomes.rows, min(J, _LEAST_PARAMETERS)))
-    draw = drawn.draw(extremes.to(X), 1 if options.shared_parameters else H, torch.double)
-    is_general = prior.plain.general_parts and samples.shape[1] == len(X)
-    if options.prune and is_general and draw.is_monotone:
-        posterior, samples = prior.conditioned(kept := X[_contenders(prior.plain, X, plain)])
-    else:
-        kept = X
-    none = plain.objectives(marginal)[:, :0]
-    empty = outcomes.under_risk(Envelope.of(draw, none, None, extremes, prior.plain.fusable))
-    values = outcomes(samples, kept)[:, :count]
+    outcomes = outcomes.traced(samples, X)
+    H = len(samples)
+    draw = _draw(utility, extremes.to(X), H, outcomes.rows, options.shared_parameters)
+
+    fixed = X
+    is_general = prior.plain.general_reason is not None and samples.shape[1] == len(X)
+    if options.prune_baseline and is_general and draw.is_monotone:
+        fixed = X[_contenders(prior.plain, X, plain)]
+        posterior, samples = prior.conditioned(fixed)
+    empty = outcomes.under_risk(Envelope.empty(draw, H, extremes, prior.plain.backend))
+    values = outcomes(samples, fixed)[:, : options.num_achieved]
     envelope = empty.cleared().raised(outcomes.objectives(values), outcomes.feasible(values))
-    front = (
-        X[is_pareto_optimal(plain.objectives(marginal).mean(0))]
-        if marginal.shape[1] == len(X)
-        else X
+
+    front = X
+    if marginal.shape[1] == len(X):
+        front = X[is_pareto_optimal(plain.objectives(marginal).mean(0))]
+    state = State(
+        posterior=posterior,
+        outcomes=outcomes,
+        envelope=envelope,
+        baseline=envelope,
+        empty=None if posterior.plain.is_cached else empty,
+        log=options.log,
+        ranges=spans(X),
+        front=front,
+        pending=X[:0],
+        idle=X[:0],
     )
-    fields = envelope, envelope, None if posterior.plain.is_cached else empty
-    return State(posterior, outcomes, *fields, options.log, spans(X), front, X[:0], X[:0]), utility
+    return Improvement(state, Variance.of(prior.plain, state, options.members)), utility
+
+
+def _draw(utility: R2Utility, like: Tensor, H: int, num_scenarios: int, is_shared: bool) -> Draw:
+    """Draw the parameters: one set for all H samples, or one for each."""
+    if utility.is_sampled and not is_shared:
+        # Each sample has J / n_w parameters, so that scenarios leave the cost about the same.
+        J = utility.count_parameters(like)
+        utility = utility.redraw(num_samples=max(J // num_scenarios, min(J, _LEAST_PARAMETERS)))
+    return utility.draw(like, 1 if is_shared else H, torch.double)
 
 
 def resolve_utility(
@@ -74,7 +96,8 @@ def resolve_utility(
     """Infer its missing parts from `H x n x (M + C)` values. Also return the box that matters."""
     Y = outcomes.objectives(values)
     checks.finite("the objective's samples at X_baseline", Y)
-    mean, feasible = Y.mean(0), outcomes.feasible(values.mean(0))
+    mean = Y.mean(0)
+    feasible = outcomes.feasible(values.mean(0))
     check_sizes(utility, len(Y), mean[0].to(like))
     span = spans(mean, 2 * Y.std(0, correction=0).amax(0))
     return utility.resolve_baseline(mean, feasible, span, seed)
@@ -105,10 +128,13 @@ def _contenders(prior: Posterior, X: Tensor, outcomes: Outcomes) -> Tensor:
     H, _, outputs = prior.normals.table.shape
     most = min(_PRUNING_SAMPLES, checks.MAX_TABLE // (len(X) * outputs))
     normals = Normals.of(H * max(1, most // H), outputs, prior.normals.seed + 1, X)
-    values = outcomes(prior.with_normals(normals).conditioned(X)[1], X)
-    Y, feasible = outcomes.objectives(values), outcomes.feasible(values)
+    _, samples = prior.with_normals(normals).conditioned(X)
+    values = outcomes(samples, X)
+    Y = outcomes.objectives(values)
+    feasible = outcomes.feasible(values)
     if feasible is not None:
-        Y = torch.where(feasible.unsqueeze(-1), Y, Y.amin((0, 1)) - Y.abs().amax() - 1)
+        below_all = Y.amin((0, 1)) - Y.abs().amax() - 1
+        Y = torch.where(feasible.unsqueeze(-1), Y, below_all)
     if Y.shape[-1] == 1:
         return (Y[..., 0] == Y.amax(1)).any(0)
     masks = [moocore.is_nondominated(one, maximise=True) for one in Y.cpu().numpy()]

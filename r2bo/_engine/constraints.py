@@ -1,7 +1,6 @@
 """Constraints on the model's outputs, as BoTorch's `constraints`, `eta` and `fat` give them."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,12 +38,13 @@ class _LogOdds:
 
     def __call__(self, samples: Tensor) -> Tensor:
         chances = self.probability(samples).double()
-        # Elsewhere than on the CPU, this check would wait for the device.
-        if chances.is_cpu and (is_bad := ~((chances >= 0) & (chances <= 1 + 1e-6))).any():
-            raise ValueError(
-                "constraints must give probabilities from 0 to 1 where fat is None, got "
-                f"{chances[is_bad][0].item()}"
-            )
+        if checks.is_cheap_to_check(chances):
+            bad = chances[~((chances >= 0) & (chances <= 1 + 1e-6))]
+            if len(bad):
+                raise ValueError(
+                    "constraints must give probabilities from 0 to 1 where fat is None, got "
+                    f"{bad[0].item()}"
+                )
         chances = chances.clamp(1e-300, 1 - 1e-16)
         return (-chances).log1p() - chances.log()
 
@@ -102,8 +102,7 @@ def warn_of_indicators(values: Tensor) -> None:
     is_one = columns == 1
     is_indicator = (is_one | (columns == 0)).all(0) & is_one.any(0)
     if is_indicator.any():
-        warnings.warn(
+        checks.warn(
             f"The constraints {is_indicator.nonzero()[:, 0].tolist()} give only 0 and 1 at "
-            f"X_baseline, and 1 counts as infeasible. {_REMEDY}",
-            stacklevel=5,
+            f"X_baseline, and 1 counts as infeasible. {_REMEDY}"
         )

@@ -37,14 +37,22 @@ class Lookahead:
         extremes: Tensor,
         normals: Normals,
     ) -> Self:
-        (H, _, outputs), choices = normals.table.shape, update.choices
-        pairs, J = max(2, H // 2), utility.count_parameters(extremes.to(choices))
+        H, _, outputs = normals.table.shape
+        pairs = max(2, H // 2)
+        like = extremes.to(update.choices)
+        J = utility.count_parameters(like)
         drawn = utility.redraw(num_samples=max(J // 4, min(J, _PARAMETERS)))
-        draw = drawn.draw(extremes.to(choices), pairs, torch.double)
-        if (form := draw.form) is not None and form.weights.ndim == 4:
+        draw = drawn.draw(like, pairs, torch.double)
+        form = draw.form
+        if form is not None and form.weights.ndim == 4:  # both samples of a pair get its set
             draw = draw._replace(scalarization=form._replace(weights=form.weights.tile(2, 1, 1, 1)))
-        normals = Normals.of(pairs, outputs, normals.seed, choices, normals.iid)
-        return cls(update, outcomes, draw, extremes, normals)
+        return cls(
+            update=update,
+            outcomes=outcomes,
+            draw=draw,
+            extremes=extremes,
+            normals=Normals.of(pairs, outputs, normals.seed, update.choices, normals.iid),
+        )
 
     def batch_size(self, q: int) -> int:
         pairs, _, outputs = self.normals.table.shape
@@ -56,20 +64,28 @@ class Lookahead:
 
     @torch.no_grad()
     def _prepared(self, q: int, pending: int) -> "_Prepared":
-        half, update, outcomes = self.normals.take(0, q), self.update, self.outcomes
-        draws = torch.cat([half, torch.cat([half[:, :pending], -half[:, pending:]], 1)])
-        factors, X = update.factors(2 * q), update.choices[None, :1]
-        now = update.means(factors, X, X[:, :0], draws[:, :1], 0)[0][:, 0]
-        now = outcomes.objectives(outcomes(now, update.choices))
-        low, reach = now[:, :0], update.reach(factors, draws)
-        is_linear = outcomes.is_identity or (
-            outcomes.affine is not None and not outcomes.constraints
-        )
-        if is_linear and self.draw.is_monotone and reach is not None:
-            low = now - (reach if outcomes.affine is None else reach @ outcomes.affine[:-1].abs())
-        lowest = Envelope.of(self.draw, low, None, self.extremes)
+        update = self.update
+        half = self.normals.take(0, q)
+        opposite = torch.cat([half[:, :pending], -half[:, pending:]], 1)
+        draws = torch.cat([half, opposite])
+        factors = update.factors(2 * q)
+        anywhere = update.choices[None, :1]
+        means, _, _ = update.means(factors, anywhere, anywhere[:, :0], draws[:, :1], pending=0)
+        now = self.outcomes.objectives(self.outcomes(means[:, 0], update.choices))
+        low = self._lower_bounds(now, update.reach(factors, draws))
+        lowest = Envelope.of(self.draw, low, self.extremes, update.latent.backend)
         current = lowest.raised(now)
-        return _Prepared(factors, draws, lowest, current, current.gain_over(lowest))
+        return _Prepared(factors, draws, lowest, current, gap=current.gain_over(lowest))
+
+    def _lower_bounds(self, now: Tensor, reach: Tensor | None) -> Tensor:
+        """Return the least that the choices' objectives can become, or no rows if unknown."""
+        outcomes = self.outcomes
+        is_linear = outcomes.is_affine and not outcomes.constraints
+        if reach is None or not is_linear or not self.draw.is_monotone:
+            return now[:, :0]
+        if outcomes.affine is not None:
+            reach = reach @ outcomes.affine[:-1].abs()
+        return now - reach
 
     def rise(self, X: Tensor, extra: Tensor, pending: int) -> tuple[Tensor, Tensor]:
         """Return the `b` mean rises from measuring at those of `b x q x D` points not `pending`.
@@ -78,18 +94,22 @@ class Lookahead:
         tiny positive tail, which grows with the log of how far the means move. It leads somewhere
         informative where no measurement changes the best choices.
         """
-        if (prepared := self._last.get(key := (X.shape[1], pending))) is None:
+        key = X.shape[1], pending
+        prepared = self._last.get(key)
+        if prepared is None:
+            prepared = self._prepared(*key)
             self._last.clear()
-            self._last[key] = prepared = self._prepared(*key)
+            self._last[key] = prepared
         factors, draws, lowest, current, gap = prepared
-        outcomes, choices = self.outcomes, self.update.choices
+        outcomes = self.outcomes
+        choices = self.update.choices
         points = torch.cat([choices.expand(len(X), -1, -1), extra], 1)
         old, new, moves = self.update.means(factors, X, extra, draws, pending)
 
         def gain(envelope: Envelope, means: Tensor, start: int = 0) -> Tensor:
             values = outcomes(means[:, :, start:], points[:, start:])
-            weights = outcomes.log_weights(values)
-            weights = None if weights is None else weights.exp()
+            log_weights = outcomes.log_weights(values)
+            weights = None if log_weights is None else log_weights.exp()
             return envelope(outcomes.objectives(values), weights, Sums(len(draws), screened=False))
 
         before: Tensor | float = gap
@@ -97,7 +117,8 @@ class Lookahead:
             before = gain(lowest, old)
         elif extra.shape[1]:
             before = gap + gain(current, old, len(choices))
-        return gain(lowest, new) - before, _TAIL / (1 + (1 / (moves + 1e-150)).log1p())
+        tail = _TAIL / (1 + (1 / (moves + 1e-150)).log1p())
+        return gain(lowest, new) - before, tail
 
 
 class _Prepared(NamedTuple):

@@ -63,12 +63,22 @@ class Outcomes:
         cls, objective: Any, constraints: Constraints, X: Tensor, signs: Tensor | None = None
     ) -> Self:
         """Return the map for points like the `n x D` given."""
-        functions, eta, fat = constraints
-        return cls(objective, functions, eta.double(), fat, signs, like=X[:0])
+        return cls(
+            objective=objective,
+            constraints=constraints.functions,
+            eta=constraints.eta.double(),
+            fat=constraints.fat,
+            signs=signs,
+            like=X[:0],
+        )
 
     @property
     def is_identity(self) -> bool:
         return self.objective is None and self.signs is None and not self.constraints
+
+    @property
+    def is_affine(self) -> bool:
+        return self.is_identity or self.affine is not None
 
     @property
     def plain(self) -> Self:
@@ -99,7 +109,8 @@ class Outcomes:
         given = Y.unflatten(-1, self.shape) if len(self.shape) > 1 else Y
         if self.objective is not None:
             Y = self.objective(given, X=X.to(self.like.dtype))
-            Y = Y if self.objective._is_mo else Y.unsqueeze(-1)
+            if not self.objective._is_mo:
+                Y = Y.unsqueeze(-1)
         if self.signs is not None:
             checks.width("scalarization_weights", self.signs, Y.shape[-1])
             Y = Y * self.signs.to(Y)

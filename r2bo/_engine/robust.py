@@ -8,6 +8,7 @@ import torch
 from botorch.acquisition.multi_objective import MCMultiOutputObjective
 from torch import Tensor
 
+from r2bo._engine.backends.interface import Backend
 from r2bo._engine.envelope import Envelope, Risk, risk_envelope
 from r2bo._engine.outcomes import Outcomes
 from r2bo._engine.posterior import Normals, Posterior, Scenarios, split_scenarios
@@ -26,7 +27,8 @@ class ScenarioOutcomes:
 
     def __call__(self, samples: Tensor, X: Tensor) -> Tensor:
         values = self.plain(samples, X.repeat_interleave(self.rows, -2))
-        if (weights := self.plain.log_weights(values)) is not None:
+        weights = self.plain.log_weights(values)
+        if weights is not None:
             values = torch.cat([self.plain.objectives(values), weights.unsqueeze(-1)], -1)
         return values.unflatten(-2, (-1, self.rows)).flatten(-2)
 
@@ -49,7 +51,8 @@ class ScenarioOutcomes:
     def feasible(self, values: Tensor) -> None:
         return None
 
-    log_weights = feasible
+    def log_weights(self, values: Tensor) -> None:
+        return None
 
     def log_chances(self, values: Tensor) -> Tensor:
         """Return the log of the share of each point's scenarios that are feasible."""
@@ -62,24 +65,26 @@ class MeanOverScenarios(MCMultiOutputObjective):
 
     def __init__(self, function: Callable[[Tensor], Tensor], count: int) -> None:
         super().__init__()
-        self.function, self.count, self._verify_output_shape = function, count, False
+        self.function = function
+        self.count = count
+        self._verify_output_shape = False
 
     def forward(self, samples: Tensor, X: Tensor | None = None) -> Tensor:
         rows = samples.ndim - 2
         return self.function(samples).unflatten(rows, (-1, self.count)).mean(rows + 1)
 
 
-def read_scenarios(model: Any, X: Tensor, risk: Risk, normals: Normals, fused: bool) -> Scenarios:
+def read_scenarios(
+    model: Any, X: Tensor, risk: Risk, backend: Backend, normals: Normals
+) -> Scenarios:
     expand, inner, count = split_scenarios(model, X)
     if count != risk.n_w:
-        got = (
-            f"{count} scenarios"
-            if count > 1
-            else "no InputPerturbation or AppendFeatures of its own"
-        )
+        got = "no InputPerturbation or AppendFeatures of its own"
+        if count > 1:
+            got = f"{count} scenarios"
         raise ValueError(
             "risk must have an n_w equal to the number of scenarios of the model's input "
             f"transform, got n_w={risk.n_w} and a model with {got}"
         )
     rows = expand(X[None])[0][::count]
-    return Scenarios(Posterior.read(inner, rows, normals, fused), expand, count)
+    return Scenarios(Posterior.read(inner, rows, backend, normals), expand, count)

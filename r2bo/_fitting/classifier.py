@@ -15,6 +15,8 @@ from scipy import optimize, special
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
+from r2bo._engine.backends.choice import choose_backend
+from r2bo._engine.backends.interface import ArraySampleFunction
 from r2bo._engine.posterior import MOST_POINTS, ExactGP, GivenNormals, Posterior, StationaryPrior
 from r2bo._fitting.data import chance
 from r2bo._fitting.likelihood import FAMILIES, prior_of
@@ -132,14 +134,16 @@ class Classifier:
         return cls(_exact(X, theta, solve(theta, len(signs))[0].sites), skill)
 
     @functools.cached_property
-    def _sampler(self) -> object:
+    def _sampler(self) -> ArraySampleFunction:
         """Gives the latent mean, and that plus one standard deviation."""
         normals = GivenNormals(self.latent.points.new_tensor([[[0.0]], [[1.0]]]))
-        return Posterior.of([self.latent], self.latent.points[0], normals).sampler(1)
+        backend = choose_backend()
+        posterior = Posterior.of([self.latent], self.latent.points[0], backend, normals)
+        return backend.array_sample_function(posterior, q=1)
 
     def log_chances(self, X: Array, differentiate: bool = False) -> tuple[Array, Array]:
         """Return the log chance of `n x D` points to pass and, if asked, its `n x D` slopes."""
-        samples, pull_back = self._sampler.sample(X[:, None], differentiate)  # type: ignore[attr-defined]
+        samples, pull_back = self._sampler(X[:, None], differentiate)
         mean, spread = samples[0], samples[1] - samples[0]
         logs = special.log_ndtr(z := mean / (scale := np.sqrt(1 + spread**2)))
         if not differentiate:
@@ -156,7 +160,7 @@ class Classifier:
 
     def moments(self, X: Array) -> tuple[Array, Array]:
         """Return the mean and the variance of the probability to pass, by Owen's T function."""
-        samples = self._sampler.sample(X[:, None], False)[0][:, :, 0, 0]  # type: ignore[attr-defined]
+        samples = self._sampler(X[:, None], False)[0][:, :, 0, 0]
         variance = (samples[1] - samples[0]) ** 2
         mean = special.ndtr(z := samples[0] / np.sqrt(1 + variance))
         return mean, (mean - mean**2 - 2 * special.owens_t(z, (1 + 2 * variance) ** -0.5)).clip(0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from r2bo._engine.posterior import MOST_POINTS
-from r2bo._lab.spaces import settings
+from r2bo._search.points import settings
 
 Array = np.ndarray
 

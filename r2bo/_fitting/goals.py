@@ -8,7 +8,6 @@ import torch
 from botorch.acquisition.multi_objective import MCMultiOutputObjective
 from torch import Tensor
 
-from r2bo._lab.spaces import Expression
 from r2bo._utilities.base import R2Utility
 from r2bo._utilities.hypervolume import HypervolumeUtility
 from r2bo.pareto import is_pareto_optimal
@@ -43,7 +42,7 @@ class Goals(NamedTuple):
     targets: tuple[float, ...]
     limits: tuple[Limit, ...]
     caps: tuple[float, ...] = ()
-    formulas: tuple[tuple[int, Expression], ...] = ()
+    formulas: tuple[tuple[int, Any], ...] = ()
     ranges: tuple[tuple[int, float, float], ...] = ()
     tests: tuple[int, ...] = ()
 

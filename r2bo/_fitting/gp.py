@@ -19,7 +19,7 @@ from r2bo._engine.posterior import (
 )
 from r2bo._fitting.data import Data, Pooled
 from r2bo._fitting.likelihood import LEAST_NOISE, Fit, Targets, targets
-from r2bo._lab.spaces import settings
+from r2bo._search.points import settings
 from r2bo.models import LogWarp
 
 _BLOCK = 1024  # rows at a time, whose covariances stay in cache

@@ -12,7 +12,7 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 from r2bo._fitting.data import Data, Pooled
-from r2bo._lab.spaces import settings
+from r2bo._search.points import settings
 from r2bo._support.transforms import warp
 
 Array = np.ndarray

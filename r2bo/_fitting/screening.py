@@ -12,11 +12,11 @@ from r2bo._fitting.data import Data
 from r2bo._fitting.goals import Goals
 from r2bo._fitting.likelihood import FAMILIES, fit
 from r2bo._fitting.surrogate import Features
-from r2bo._lab.spaces import SAME_POINT
+from r2bo._search.points import SAME_POINT
 from r2bo._support.seeds import sobol
 
 Array = np.ndarray
-_HUGE = 1e100  # the square of a value beyond this could overflow, so it counts as infinite
+HUGE = 1e100  # the square of a value beyond this could overflow, so it counts as infinite
 # The least gap, in ranges of the values on its nearer side, and the same if only objectives of
 # dominated runs lie beyond it. Leaving those out by mistake loses nothing of the front.
 _GAP, _DOMINATED_GAP = 3.0, 0.75
@@ -50,7 +50,7 @@ def usable(Y: Array, goals: Goals) -> Array:
 
     An infinite constraint says on which side of its bound it lies, so it is made finite there.
     """
-    result = np.where(np.abs(Y) <= _HUGE, Y, np.nan)
+    result = np.where(np.abs(Y) <= HUGE, Y, np.nan)
     for column, _, bound in (limit for limit in goals.limits if limit.column >= goals.M):
         size = np.nanmax(np.abs(result[:, column] - bound), initial=0.0) or 1.0
         far = np.isinf(Y[:, column])

@@ -13,7 +13,7 @@ from r2bo._fitting.data import Data, chance
 from r2bo._fitting.goals import Goals
 from r2bo._fitting.gp import FittedGP
 from r2bo._fitting.likelihood import FAMILIES, fit
-from r2bo._lab.spaces import settings
+from r2bo._search.points import settings
 from r2bo._support.progress import each
 from r2bo._support.transforms import radius, radius_frame
 

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 _FIRST_ORDER = (
     "r2bo's acquisition functions have first derivatives only, in reverse mode. For a Hessian, "
-    "take finite differences of their gradient."
+    "use the classes of r2bo.reference, or take finite differences of the gradient."
 )
 
 
@@ -63,3 +64,20 @@ def with_gradients(value: Tensor, inputs: Sequence[Tensor], gradients: Sequence[
     return with_pull_back(
         value, inputs, lambda outer: [one * outer.view(-1, 1, 1) for one in gradients]
     )
+
+
+def on_arrays(
+    function: Callable[[Tensor], Tensor],
+    X: np.ndarray,
+    differentiate: bool,
+    device: torch.device | str = "cpu",
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Call a torch function on an array. Also return the map back of a gradient, if asked for."""
+    source = torch.tensor(X, requires_grad=differentiate, device=device)
+    with torch.set_grad_enabled(differentiate):
+        result = function(source)
+
+    def pull_back(outer: np.ndarray) -> np.ndarray:
+        return torch.autograd.grad(result, source, result.new_tensor(outer))[0].cpu().numpy()
+
+    return result.detach().cpu().numpy(), pull_back

@@ -2,6 +2,8 @@
 
 import math
 import os
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from pathlib import Path
@@ -196,3 +198,18 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return value
+
+
+def is_cheap_to_check(value: Tensor) -> bool:
+    """Whether its values may be checked in every call. On a device, that would wait for it."""
+    return value.is_cpu
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line: the first that is neither in r2bo nor in a wrapper of torch's."""
+    frame = sys._getframe(1)
+    level = 2
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("r2bo", "torch"):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)

@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-FEW_POINTS = 256  # up to here, GPs are conditioned on one thread
+_FEW_POINTS = 256  # up to here, GPs are conditioned on one thread
 
 
 @functools.cache
@@ -68,9 +68,12 @@ def one_blas_thread() -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def one_torch_thread(when: bool) -> Iterator[None]:
-    """Limit torch's threads. With a busy core, each small parallel operation waits milliseconds."""
-    if not when or torch.get_num_threads() == 1:
+def one_torch_thread(like: torch.Tensor, num_points: int = 0) -> Iterator[None]:
+    """Limit torch's threads, for work on the CPU with few points and on tensors like that given.
+
+    With a busy core, each small parallel operation waits milliseconds.
+    """
+    if not like.is_cpu or num_points > _FEW_POINTS or torch.get_num_threads() == 1:
         yield
         return
     # Each thread keeps a count of its own, so each must restore it.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from r2bo._engine.backends.choice import choose_backend
 from r2bo._engine.envelope import Envelope
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
@@ -79,7 +80,7 @@ def greedy_select(
             if redrawn or round_ < 2:
                 drawn = utility.redraw(child_seed(seed or 0, round_)) if redrawn else utility
                 draw = drawn.draw(given, dtype=torch.double)
-                envelope = Envelope.of(draw, values[None, picks], None, extremes)
+                envelope = Envelope.of(draw, values[None, picks], extremes, choose_backend())
             else:
                 envelope = envelope.raised(values[None, picks[-1:]])
             gains = _sampled_gains(envelope, draw, values, first=not picks)

@@ -13,7 +13,8 @@ from botorch.models.transforms import Standardize
 from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from torch import Tensor
 
-from r2bo._acquisition import check_usable, qLogExpectedUtilityImprovement
+from r2bo._acquisition.improvement import qLogExpectedUtilityImprovement
+from r2bo._engine.building import check_usable
 from r2bo._fitting import Features, tamed, usable
 from r2bo._fitting.goals import Goals, Limit
 from r2bo._support.threads import one_blas_thread

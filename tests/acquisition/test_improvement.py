@@ -318,7 +318,9 @@ def test_affine_outcomes_skip_autograd_and_change_nothing(name, kind, fat):
     ours = kind(gp(X, Y), X, constraints=[constraint], **options)
     opaque = [lambda Z: constraint(Z).clamp_max(torch.inf)]
     other = kind(general(gp(X, Y)), X, constraints=opaque, fused=False, **options)
-    assert ours._state.is_direct == is_affine and other._state.outcomes.affine is None
+    assert (
+        ours._improvement.evaluator.is_direct == is_affine and other._state.outcomes.affine is None
+    )
     for points in (rand(4, 1, 2), rand(4, 3, 2)):
         torch.testing.assert_close(
             *(value_and_gradient(f, points) for f in (ours, other)), rtol=1e-3, atol=1e-5

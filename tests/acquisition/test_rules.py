@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import r2bo
 from r2bo._lab.spaces import Domain, restricted
+from r2bo._search.climb import Effort
 from r2bo.spaces import Condition, Linear, Real
 from tests.helpers import EUI, LogEUI, gp, sampler
 
@@ -100,7 +101,7 @@ def test_a_climb_stays_within_its_bounds_and_ends_where_no_small_step_improves(s
     rng = np.random.default_rng(seed)
     domain, hill = convex_domain(rng, kinds), Hill(rng, 5)
     valid = domain.spread(0, 500, seed, torch.zeros(0))
-    ends = domain.climb(hill, valid[:4], domain.continuous, 200, False)
+    ends = domain.climb(hill, valid[:4], domain.continuous, Effort(steps=200))
     visited = np.vstack(hill.visited)
     assert (domain.ends[0] - 1e-12 <= visited).all() and (visited <= domain.ends[1] + 1e-12).all()
     assert domain.contains(domain.decode(ends)).all()

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import r2bo
-from r2bo._engine import repulsion
 from r2bo._engine.backends.numba.compiled_repulsion import repel
-from r2bo._lab.spaces import climb
+from r2bo._engine.backends.torch import repulsion
+from r2bo._search.climb import Effort, climb
 from tests.helpers import CLASSES, UNIT_SQUARE, LogEUI, data, general, gp, rand, sampler, tensor
 
 SEARCH = {"num_restarts": 8, "raw_samples": 256}
@@ -173,7 +173,9 @@ def test_a_climb_ends_at_the_top_of_a_quadratic_in_the_cube(seed):
             residuals = (X[:, 0] - top) @ A.T
             return -np.square(residuals).sum(1), -2 * (residuals @ A)[:, None]
 
-    values = climb(Quadratic(), torch.from_numpy(rng.random((4, 1, 5))), 1.0, 200)[1]
+    values = climb(Quadratic().slopes, torch.from_numpy(rng.random((4, 1, 5))), Effort(steps=200))[
+        1
+    ]
     assert values.max() >= -2 * optimize.lsq_linear(A, A @ top, (0, 1), "bvls").cost - 0.01
 
 

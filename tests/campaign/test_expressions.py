@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from r2bo._lab.spaces import Expression, Source, domain_of, expressions
 from r2bo._lab.spaces.parser import MAX_DEPTH, MAX_LENGTH
-from r2bo._lab.spaces.where import conflict
+from r2bo._search.constraints import conflict
 from r2bo.spaces import Choice, Condition, Real, Space
 
 LABELS = ["water", "MEK", None]

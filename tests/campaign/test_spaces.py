@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import r2bo
-from r2bo._lab.spaces import pool as pool_module
+from r2bo._search import pool as pool_module
 from r2bo.spaces import Choice, Integer, Levels, Linear, Pool, Real, Space
 from tests.campaign.helpers import advanced, assert_valid, campaign, measured
 

@@ -4,28 +4,25 @@ import dataclasses
 import functools
 import itertools
 import math
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from r2bo._engine.backends.numba import can_compile
-from r2bo._engine.backends.torch.gains import TorchBackend
+from r2bo._engine.backends.interface import Backend, Gains
 from r2bo._engine.envelope.sums import Sums
 from r2bo._support.autograd import needs_gradient, with_gradients
 from r2bo._support.seeds import sobol
 from r2bo._utilities.draw import Draw, Scorer
 from r2bo._utilities.form import VOLUME
 
-if TYPE_CHECKING:
-    from r2bo._engine.backends.numba.gains import FusedBackend
-
 # The fat tail keeps the log finite and sloped where nothing improves. Its width is a share of the
 # levels' range, and its height a share of the gain from raising the whole envelope by that width.
 _TAIL_WIDTH = 0.01
 _TAIL_HEIGHT = 1e-14
 # It only has to point the way, so a few samples share out the parameters, and take at least 32.
-_TAIL_SAMPLES, _TAIL_PARAMETERS = 8, 32
+_TAIL_SAMPLES = 8
+_TAIL_PARAMETERS = 32
 _TAIL_NEGLIGIBLE = 1e10  # the tail is skipped beside a gain this many times its height
 
 
@@ -35,66 +32,66 @@ class Envelope:
 
     Attributes:
         floor: The `H x J` levels of a sample with no feasible point.
-        fusable: Whether the fused back end serves it on the CPU.
+        extremes: The `2 x M` box of the objective values.
     """
 
     draw: Scorer
     levels: Tensor
     floor: Tensor
     extremes: Tensor
-    fusable: bool
+    backend: Backend
     tail_width: float
     tail_height: float = 0.0
 
     @classmethod
-    def of(
-        cls, draw: Draw, Y: Tensor, feasible: Tensor | None, extremes: Tensor, fused: bool = True
-    ) -> Self:
-        """Return the envelope of the `H x n` feasible ones of `H x n x M` points. n may be zero.
+    def empty(cls, draw: Draw, H: int, extremes: Tensor, backend: Backend) -> Self:
+        """Return the envelope of no points, in H samples.
 
-        Args:
-            extremes: The `2 x M` box of the objective values. The floor is the lowest level at its
-                corners, since only the hypervolume defines the utility of an empty set.
-            fused: Whether to use the fused back end where it applies.
+        Only the hypervolume defines the utility of an empty set. For the others, the floor is the
+        lowest level at the corners of the `2 x M` `extremes`.
         """
-        form = draw.form
-        fusable = fused and form is not None and form.p != math.inf and can_compile()
         probes = draw.for_samples(slice(1)).level(extremes[None])[0]  # 2 x J
-        width = _TAIL_WIDTH * ((probes.amax(0) - probes.amin(0)).mean().item() or 1.0)
-        floor = Y.new_zeros(len(Y), probes.shape[-1])
+        level_range = (probes.amax(0) - probes.amin(0)).mean().item() or 1.0
+        floor = probes.new_zeros(H, probes.shape[-1])
         if not draw.has_floor:
             worst = extremes if draw.is_monotone else _corners(extremes)
             floor = floor + draw.level(worst[None]).amin(1)
-        return cls(draw, floor, floor, extremes, fusable, width).cleared().raised(Y, feasible)
+        result = cls(
+            draw=draw,
+            levels=floor,
+            floor=floor,
+            extremes=extremes,
+            backend=backend,
+            tail_width=_TAIL_WIDTH * level_range,
+        )
+        return result._at(floor)
 
-    @property
-    def fused(self) -> bool:
-        return self.fusable and self.levels.is_cpu
-
-    @property
-    def backend(self) -> "TorchBackend | FusedBackend":
-        return self.fused_backend if self.fused else TorchBackend(self.draw, self.levels)
+    @classmethod
+    def of(cls, draw: Draw, Y: Tensor, extremes: Tensor, backend: Backend) -> Self:
+        """Return the envelope of `H x n x M` points. n may be zero."""
+        return cls.empty(draw, len(Y), extremes, backend).cleared().raised(Y)
 
     @functools.cached_property
-    def fused_backend(self) -> "FusedBackend":
-        from r2bo._engine.backends.numba.gains import FusedBackend
-
-        assert isinstance(self.draw, Draw)
-        return FusedBackend(self.draw, self.levels, self.extremes)
+    def gains(self) -> Gains:
+        return self.backend.gains(self.draw, self.levels, self.extremes)
 
     def raised(self, Y: Tensor, feasible: Tensor | None = None) -> Self:
         """Return the envelope with the `H x n` feasible ones of `H x n x M` points added."""
         if feasible is None:
             feasible = Y.new_ones(Y.shape[:-1], dtype=torch.bool)
-        levels = self.backend.raised(Y, feasible) if Y.shape[1] else self.levels
-        levels = torch.where(levels[:, :1].isneginf(), self.floor, levels)
+        levels = self.gains.raised(Y, feasible) if Y.shape[1] else self.levels
+        return self._at(torch.where(levels[:, :1].isneginf(), self.floor, levels))
+
+    def _at(self, levels: Tensor) -> Self:
+        """Return it with these levels, and with the height of the tail that suits them."""
+        form = self.draw.form
+        low = levels[:_TAIL_SAMPLES]
         # Scores are defined above the hypervolume's levels, and below those of a distance.
-        low, form = levels[:_TAIL_SAMPLES], self.draw.form
-        low = low if form is not None and form.reduction == VOLUME else low - self.tail_width
+        if form is None or form.reduction != VOLUME:
+            low = low - self.tail_width
         rise = (self.draw.score(low + self.tail_width) - self.draw.score(low)).nanmean().item()
-        return dataclasses.replace(
-            self, levels=levels, tail_height=max(_TAIL_HEIGHT * rise, 1e-250)
-        )
+        height = max(_TAIL_HEIGHT * rise, 1e-250)
+        return dataclasses.replace(self, levels=levels, tail_height=height)
 
     def cleared(self) -> Self:
         """Return an envelope of no points that the first ones may also lower, below the floor."""
@@ -111,10 +108,16 @@ class Envelope:
         H, J = self.levels.shape
         if not smooth:
             return Sums(H)
-        height = self.tail_height
-        samples = min(H, _TAIL_SAMPLES)
-        count = max(-(-J // samples), min(J, _TAIL_PARAMETERS))
-        return Sums(H, True, samples, count, height, self.tail_width, _TAIL_NEGLIGIBLE * height)
+        tail_samples = min(H, _TAIL_SAMPLES)
+        return Sums(
+            samples=H,
+            soft=True,
+            tail_samples=tail_samples,
+            tail_count=max(math.ceil(J / tail_samples), min(J, _TAIL_PARAMETERS)),
+            height=self.tail_height,
+            width=self.tail_width,
+            negligible_beside=_TAIL_NEGLIGIBLE * self.tail_height,
+        )
 
     def __call__(
         self, Y: Tensor, weights: Tensor | None = None, sums: Sums | None = None
@@ -127,14 +130,16 @@ class Envelope:
         """
         inputs = [Y] if weights is None else [Y, weights.unsqueeze(-1)]
         differentiate = needs_gradient(*inputs)
-        value, grad_Y, grad_weights = self.backend.improvement(
-            Y.detach(),
-            None if weights is None else weights.detach(),
-            sums or self.sums(False),
-            differentiate,
+        value, grad_Y, grad_weights = self.gains.improvement(
+            Y=Y.detach(),
+            weights=None if weights is None else weights.detach(),
+            sums=sums or self.sums(False),
+            differentiate=differentiate,
         )
-        gradients = [grad_Y, grad_weights.unsqueeze(-1)][: len(inputs)]
-        return with_gradients(value, inputs, gradients) if differentiate else value
+        if not differentiate:
+            return value
+        gradients = [grad_Y] if weights is None else [grad_Y, grad_weights.unsqueeze(-1)]
+        return with_gradients(value, inputs, gradients)
 
 
 def _corners(box: Tensor) -> Tensor:

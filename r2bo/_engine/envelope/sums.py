@@ -1,6 +1,7 @@
-"""What both back ends of the envelope are asked to add up."""
+"""What a back end is asked to add up over an envelope."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 
 def count_squarings(M: int) -> int:
@@ -22,7 +23,7 @@ class Sums(NamedTuple):
         height: The tail's value on the envelope.
         width: The distance from the envelope at which it has halved.
         negligible_beside: The tail may be left out beside a gain this large.
-        screened: Whether the fused back end first rules out the parameters that a point cannot
+        screened: Whether the Numba back end first rules out the parameters that a point cannot
             improve. That is slower where most improve, and only the plain gain can go without it.
         single: Whether the torch back end may compute the gain of a minimum in float32.
     """
@@ -41,3 +42,10 @@ class Sums(NamedTuple):
     def least(self) -> float:
         """What the sums start from, so that one with a tail has a finite log."""
         return 1e-300 if self.tail_samples else 0.0
+
+    def is_stuck(self, gain: Any, log_factor: Any, q: int) -> Any:
+        """Return which batches of q improve in no sample, as tensors or as arrays.
+
+        Their gain is only the tail, or it comes with a factor that shows them to be infeasible.
+        """
+        return (gain <= q * self.height) | (log_factor < math.log(0.5))

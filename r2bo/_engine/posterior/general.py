@@ -17,6 +17,7 @@ from torch import Tensor
 
 from r2bo._engine.posterior.linalg import JITTER, cholesky, solve_lower
 from r2bo._engine.posterior.normals import Normals
+from r2bo._engine.posterior.parts import Draws, Part
 
 _SINGLE_JITTER = 1e-6
 _GAUSSIAN = (GPyTorchPosterior, GaussianMixturePosterior)
@@ -30,48 +31,71 @@ class _Factor(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class GeneralPart:
+class GeneralPart(Part):
     """A model that is sampled through its own `posterior`.
 
     Attributes:
         reason: Why it is not read as an exact GP.
         factors: Those of its Gaussian posteriors, by their first output.
-        is_gaussian: Whether those are all of its posteriors, up to outcome transforms.
-        is_cached: False for a posterior of unknown type, whose samples cannot be held still.
+        has_ensemble: Whether one of its posteriors is a set of members' values.
+        has_unknown: Whether one is of an unknown type, whose samples cannot be held still.
     """
 
     model: Any
     reason: str
+    num_outputs: int
     factors: dict[int, _Factor] = dataclasses.field(default_factory=dict)
-    is_gaussian: bool = True
-    is_cached: bool = True
+    has_ensemble: bool = False
+    has_unknown: bool = False
 
-    def entries(self, points: int) -> int:
+    @property
+    def outputs(self) -> int:
+        return self.num_outputs
+
+    @property
+    def general_reason(self) -> str:
+        return self.reason
+
+    @property
+    def is_gaussian(self) -> bool:
+        return not (self.has_ensemble or self.has_unknown)
+
+    @property
+    def is_cached(self) -> bool:
+        return not self.has_unknown
+
+    def entries(self, q: int, num_fixed: int) -> int:
         # GPyTorch also expands the training points for each batch, and keeps many temporaries.
         targets = (getattr(module, "train_targets", None) for module in self.model.modules())
-        trained = sum(one.numel() for one in targets if isinstance(one, Tensor))
+        num_trained = sum(one.numel() for one in targets if isinstance(one, Tensor))
         sizes = (factor.root.shape[-1] for factor in self.factors.values())
-        rows = max([points * self.model.num_outputs, *sizes])
-        return (rows + trained) ** 2 // 4
+        rows = max([(num_fixed + q) * self.outputs, *sizes])
+        return (rows + num_trained) ** 2 // 4
 
-    def conditioned(
-        self, fixed: Tensor, X: Tensor, normals: Normals, column: int
-    ) -> tuple[Self, Tensor]:
-        """Return the part with `X` fixed too, and the samples there."""
-        joined = torch.cat([fixed, X])
-        drawing = _Drawing(normals, len(joined), 0, self.factors)
-        samples = drawing.draw(gaussian_posterior(self.model, joined[None]), column)[:, 0]
-        found = {name: getattr(drawing, name) for name in ("factors", "is_gaussian", "is_cached")}
-        rows = samples.shape[1] // len(joined)
-        return dataclasses.replace(self, **found), samples[:, len(fixed) * rows :]
+    def conditioned(self, X: Tensor, draws: Draws) -> tuple[Self, Tensor]:
+        joined = torch.cat([draws.fixed, X])
+        drawing = _Drawing(draws.normals, N=len(joined), skip=0, earlier=self.factors)
+        samples = drawing.draw(gaussian_posterior(self.model, joined[None]), draws.column)[:, 0]
+        result = dataclasses.replace(
+            self,
+            factors=drawing.factors,
+            has_ensemble=drawing.has_ensemble,
+            has_unknown=drawing.has_unknown,
+        )
+        rows_per_point = samples.shape[1] // len(joined)
+        return result, samples[:, len(draws.fixed) * rows_per_point :]
 
-    def sample(
-        self, fixed: Tensor, X: Tensor, normals: Normals, column: int, jointly: bool = False
-    ) -> Tensor:
-        """Return the samples at `b x q x D` points, after those at `fixed` if `jointly`."""
+    def sample(self, X: Tensor, draws: Draws) -> Tensor:
+        return self._sample(X, draws, skip=len(draws.fixed))
+
+    def sample_jointly(self, X: Tensor, draws: Draws, known: Tensor) -> Tensor:
+        return self._sample(X, draws, skip=0)
+
+    def _sample(self, X: Tensor, draws: Draws, skip: int) -> Tensor:
+        fixed = draws.fixed
         joined = torch.cat([fixed.expand(len(X), -1, -1), X.to(fixed.dtype)], 1)
-        drawing = _Drawing(normals, joined.shape[1], 0 if jointly else len(fixed), self.factors)
-        return drawing.draw(gaussian_posterior(self.model, joined), column)
+        drawing = _Drawing(draws.normals, N=joined.shape[1], skip=skip, earlier=self.factors)
+        return drawing.draw(gaussian_posterior(self.model, joined), draws.column)
 
 
 def gaussian_posterior(model: Any, X: Tensor) -> Any:
@@ -99,64 +123,87 @@ class _Drawing:
     """Samples posteriors at `b x N x D` points past the first `skip`, and notes what it met."""
 
     def __init__(self, normals: Normals, N: int, skip: int, earlier: dict[int, _Factor]) -> None:
-        self.normals, self.N, self.skip, self.earlier = normals, N, skip, earlier
+        self.normals = normals
+        self.N = N
+        self.skip = skip
+        self.earlier = earlier
         self.factors: dict[int, _Factor] = {}
-        self.is_gaussian = self.is_cached = True
+        self.has_ensemble = False
+        self.has_unknown = False
 
     def draw(self, posterior: Any, column: int) -> Tensor:
+        """Return the samples of a posterior whose first output is that `column` of the model."""
         kind = type(posterior)
         if isinstance(posterior, PosteriorList):
-            parts: list[Tensor] = []
+            pieces = []
             for part in posterior.posteriors:
-                parts.append(self.draw(part, column + sum(one.shape[-1] for one in parts)))
-            return torch.cat(parts, -1)
+                pieces.append(self.draw(part, column))
+                column += pieces[-1].shape[-1]
+            return torch.cat(pieces, -1)
         inner, function = unwrapped(posterior)
         if kind is TransformedPosterior and _is_known(inner):
             return _transformed(function, self.draw(inner, column), inner)
         if kind in _GAUSSIAN:
             return self._gaussian(posterior.distribution, column)
-        self.is_gaussian = False
         if kind is EnsemblePosterior:
-            level = torch.special.ndtr(self.normals.take(0, 1)[:, 0, column])
-            edges = posterior.weights.flatten().double().cumsum(0)[:-1].contiguous()
-            samples = posterior.values.transpose(0, 1)[torch.searchsorted(edges, level)]
+            samples = self._ensemble(posterior, column)
         else:
-            self.is_cached = False
-            shape, seed = self.normals.table.shape[:1], self.normals.seed + column
-            try:
-                sampler = get_sampler(posterior, shape, seed=seed)
-            except NotImplementedError:
-                sampler = ForkedRNGSampler(shape, seed=seed)
-            samples = sampler(posterior)
-            if samples.ndim < 4:
-                raise ValueError(
-                    "model must give samples of shape H x b x q x outputs, got "
-                    f"{tuple(samples.shape)}"
-                )
-            samples = samples.flatten(3)  # a `HigherOrderGP` may have a matrix of outputs
-        return samples[:, :, self.skip * (samples.shape[2] // self.N) :].double()
+            samples = self._unknown(posterior, column)
+        rows_per_point = samples.shape[2] // self.N
+        return samples[:, :, self.skip * rows_per_point :].double()
+
+    def _ensemble(self, posterior: Any, column: int) -> Tensor:
+        """Each sample takes one member, by the draw of the first point."""
+        self.has_ensemble = True
+        level = torch.special.ndtr(self.normals.take(0, 1)[:, 0, column])
+        edges = posterior.weights.flatten().double().cumsum(0)[:-1].contiguous()
+        return posterior.values.transpose(0, 1)[torch.searchsorted(edges, level)]
+
+    def _unknown(self, posterior: Any, column: int) -> Tensor:
+        self.has_unknown = True
+        shape = self.normals.table.shape[:1]
+        seed = self.normals.seed + column
+        try:
+            sampler = get_sampler(posterior, shape, seed=seed)
+        except NotImplementedError:
+            sampler = ForkedRNGSampler(shape, seed=seed)
+        samples = sampler(posterior)
+        if samples.ndim < 4:
+            raise ValueError(
+                f"model must give samples of shape H x b x q x outputs, got {tuple(samples.shape)}"
+            )
+        return samples.flatten(3)  # a `HigherOrderGP` may have a matrix of outputs
 
     def _gaussian(self, distribution: Any, column: int) -> Tensor:
         mean, covariance, tasks = _blocks(distribution)  # b x members x blocks x (rows tasks)
         _, members, blocks, size = mean.shape
         z = self.normals.take(0, size // tasks)[..., column : column + blocks * tasks]
         z = z.unflatten(0, (-1, members)).unflatten(-1, (blocks, tasks))
-        z, k = z.permute(1, 3, 2, 4, 0).flatten(2, 3), self.skip * (size // self.N)
+        z = z.permute(1, 3, 2, 4, 0).flatten(2, 3)
         if column in self.earlier:
             jitter = self.earlier[column].jitter
-        else:  # the spread of the data stands in for the prior variance
-            spread = mean.unflatten(-1, (-1, tasks)).var(-2, correction=0).tile(size // tasks)
-            second = (covariance.diagonal(dim1=-2, dim2=-1) + spread).detach()
+        else:
             share = JITTER if distribution.mean.dtype == torch.double else _SINGLE_JITTER
-            jitter = share * second.unflatten(-1, (-1, tasks)).amax((0, -2)).clamp_min(1e-200)
-        shifts, rest = mean[..., k:, None], covariance[..., k:, k:]
+            jitter = share * _prior_variances(mean, covariance, tasks)
+
+        k = self.skip * (size // self.N)  # the values that are given
+        new_mean = mean[..., k:, None]
+        new_covariance = covariance[..., k:, k:]
         if k:
-            white = solve_lower(self.earlier[column].root, covariance[..., :k, k:]).mT
-            shifts, rest = shifts + white @ z[..., :k, :], rest - white @ white.mT
-        root = cholesky(rest, jitter.tile((size - k) // tasks))
+            whitened = solve_lower(self.earlier[column].root, covariance[..., :k, k:]).mT
+            new_mean = new_mean + whitened @ z[..., :k, :]
+            new_covariance = new_covariance - whitened @ whitened.mT
+        root = cholesky(new_covariance, jitter.tile((size - k) // tasks))
         self.factors[column] = _Factor(root[0], jitter)
-        samples = (shifts + root @ z[..., k:, :]).unflatten(3, (-1, tasks))
+        samples = (new_mean + root @ z[..., k:, :]).unflatten(3, (-1, tasks))
         return samples.permute(5, 1, 0, 3, 2, 4).flatten(4, 5).flatten(0, 1)
+
+
+def _prior_variances(mean: Tensor, covariance: Tensor, tasks: int) -> Tensor:
+    """Return a stand-in for each task's: the largest variance, plus the spread of the means."""
+    spread = mean.unflatten(-1, (-1, tasks)).var(-2, correction=0).tile(mean.shape[-1] // tasks)
+    total = (covariance.diagonal(dim1=-2, dim2=-1) + spread).detach()
+    return total.unflatten(-1, (-1, tasks)).amax((0, -2)).clamp_min(1e-200)
 
 
 def _is_known(posterior: Any) -> bool:
@@ -175,18 +222,23 @@ def _transformed(function: Callable[[Tensor], Tensor], samples: Tensor, inner: A
 
 def _blocks(distribution: Any) -> tuple[Tensor, Tensor, int]:
     """Split a Gaussian into independent blocks of `tasks` outputs, each ordered by point."""
-    mean, lazy, tasks = distribution.mean, distribution.lazy_covariance_matrix, 1
+    mean = distribution.mean
+    lazy = distribution.lazy_covariance_matrix
+    tasks = 1
     if not isinstance(distribution, MultitaskMultivariateNormal):
-        mean, covariance = mean.unsqueeze(-2), lazy.to_dense().unsqueeze(-3)
+        mean = mean.unsqueeze(-2)
+        covariance = lazy.to_dense().unsqueeze(-3)
     elif (
         isinstance(lazy, BlockDiagLinearOperator)
         and not distribution._interleaved
         and lazy.base_linear_op.shape[-3] == mean.shape[-1]
     ):
-        mean, covariance = mean.mT, lazy.base_linear_op.to_dense()
+        mean = mean.mT
+        covariance = lazy.base_linear_op.to_dense()
     else:
         rows, tasks = mean.shape[-2:]
-        mean, covariance = mean.flatten(-2).unsqueeze(-2), lazy.to_dense().unsqueeze(-3)
+        mean = mean.flatten(-2).unsqueeze(-2)
+        covariance = lazy.to_dense().unsqueeze(-3)
         if not distribution._interleaved:
             order = torch.arange(rows * tasks, device=mean.device).view(tasks, rows).mT.flatten()
             covariance = covariance[..., order, :][..., order]

@@ -22,7 +22,7 @@ _NOISES = {"HomoskedasticNoise", "FixedGaussianNoise", "MultitaskHomoskedasticNo
 
 
 class NotExact(Exception):
-    """Says why a model is not read as an exact GP."""
+    """Says why a reader does not take a model."""
 
 
 class Layout(NamedTuple):
@@ -54,36 +54,63 @@ def read_layout(model: Any, members: int, D: int) -> Layout:
     """Read a model in evaluation mode, whose points have D entries."""
     if type(model) is SingleTaskVariationalGP:
         return _variational(model)
-    likelihood, inputs = model.likelihood, model.train_inputs[0]
-    names = type(likelihood).__name__, type(getattr(likelihood, "noise_covar", None)).__name__
-    if names[0] not in _LIKELIHOODS or names[1] not in _NOISES:
-        raise NotExact(f"its likelihood, a {' with '.join(names)}, is not a plain Gaussian one")
-    transform, n = getattr(model, "input_transform", None), inputs.shape[-2]
+    likelihood = type(model.likelihood).__name__
+    noise = type(getattr(model.likelihood, "noise_covar", None)).__name__
+    if likelihood not in _LIKELIHOODS or noise not in _NOISES:
+        raise NotExact(f"its likelihood, a {likelihood} with {noise}, is not a plain Gaussian one")
     if type(model) is MultiTaskGP:
-        return _multi_task(model, transform, D)
+        return _multi_task(model, D)
     if type(model) is KroneckerMultiTaskGP:
-        T, kernel = model.num_outputs, model.covar_module
-        data = _data(model, inputs.repeat_interleave(T, 0), inputs.shape)
-        tasks = kernel.task_covar_module.covar_matrix.to_dense().double()[None]
-        observed = torch.arange(T, device=inputs.device).repeat(n)
-        prior = transform, model.mean_module, kernel.data_covar_module
-        return Layout(*data, tasks, observed, list(range(T)), *prior)
-    G = members * model.num_outputs
-    noise = (likelihood.noise_covar if names[0] == "PooledLikelihood" else likelihood).noise
+        return _kronecker(model)
+    return _single_task(model, members)
+
+
+def training_inputs(model: Any) -> Tensor | None:
+    """Return them before any input transform, with the model's present device and dtype."""
+    inputs = (getattr(model, "train_inputs", None) or [None])[0]
+    if not getattr(model, "_has_transformed_inputs", False):
+        return inputs if isinstance(inputs, Tensor) else None
+    original = model._original_train_inputs  # which `model.to` leaves where it was
+    return original if inputs is None else original.to(inputs)
+
+
+def without_column(X: Tensor, column: int) -> Tensor:
+    return torch.cat([X[..., :column], X[..., column + 1 :]], -1)
+
+
+def _single_task(model: Any, members: int) -> Layout:
     if members > 1 and model.num_outputs > 1:
         raise NotExact("it is an ensemble with several outputs")
+    inputs = model.train_inputs[0]
+    G = members * model.num_outputs
+    n = inputs.shape[-2]
+
+    def per_gp(values: Tensor) -> Tensor:
+        return values.double().reshape(-1, values.shape[-1]).expand(G, n)
+
+    points = inputs.double().reshape(-1, n, inputs.shape[-1]).expand(G, -1, -1).clone()
+    return Layout(
+        points=points,
+        residuals=per_gp(model.train_targets) - per_gp(model.mean_module(inputs)),
+        noise=per_gp(_noise_variances(model.likelihood, n)).diag_embed(),
+        tasks=points.new_ones(G, 1, 1),
+        observed=points.new_zeros(n, dtype=torch.long),
+        outputs=[0],
+        transform=getattr(model, "input_transform", None),
+        mean=model.mean_module,
+        kernel=model.covar_module,
+    )
+
+
+def _noise_variances(likelihood: Any, n: int) -> Tensor:
+    is_pooled = type(likelihood).__name__ == "PooledLikelihood"
+    noise = likelihood.noise_covar.noise if is_pooled else likelihood.noise
     # GPyTorch drops a fixed noise of any other length than the data's, even a single value.
-    sizes = (n,) if names[1] == "FixedGaussianNoise" else (1, n)
+    is_fixed = type(getattr(likelihood, "noise_covar", None)).__name__ == "FixedGaussianNoise"
+    sizes = (n,) if is_fixed else (1, n)
     if noise.shape[-1] not in sizes:
         raise NotExact("its noise does not match its training data")
-    points = inputs.double().reshape(-1, n, inputs.shape[-1]).expand(G, -1, -1).clone()
-    targets, mean, noise = (
-        one.double().reshape(-1, one.shape[-1]).expand(G, n)
-        for one in (model.train_targets, model.mean_module(inputs), noise)
-    )
-    tasks, observed = points.new_ones(G, 1, 1), points.new_zeros(n, dtype=torch.long)
-    prior = transform, model.mean_module, model.covar_module
-    return Layout(points, targets - mean, noise.diag_embed(), tasks, observed, [0], *prior)
+    return noise
 
 
 def _variational(model: Any) -> Layout:
@@ -92,62 +119,113 @@ def _variational(model: Any) -> Layout:
     With K = L L^T there, and whitened values N(m, S), those are L (I - S)^-1 m, and their
     covariance, noise included, is L (I - S)^-1 L^T.
     """
-    inner, G = model.model, model.num_outputs
-    strategy = getattr(own := inner.variational_strategy, "base_variational_strategy", own)
-    if type(strategy) is not variational.VariationalStrategy or not hasattr(
-        whitened := strategy.variational_distribution, "covariance_matrix"
-    ):
+    inner = model.model
+    strategy = inner.variational_strategy
+    strategy = getattr(strategy, "base_variational_strategy", strategy)
+    is_whitened = type(strategy) is variational.VariationalStrategy
+    if not is_whitened or not hasattr(strategy.variational_distribution, "covariance_matrix"):
         raise NotExact("its variational strategy is not the whitened Gaussian one")
     if not strategy.variational_params_initialized:
         raise NotExact("it has not been fitted")
-    points = strategy.inducing_points.double().expand(G, -1, -1).clone()
+    whitened = strategy.variational_distribution
+    points = strategy.inducing_points.double().expand(model.num_outputs, -1, -1).clone()
+    G, n, _ = points.shape
     K = copy.deepcopy(inner.covar_module).double()(points).to_dense()
-    identity = torch.eye(n := points.shape[1], dtype=K.dtype, device=K.device)
     root = cholesky(K, torch.full_like(K[:, 0], strategy.jitter_val))
+    identity = torch.eye(n, dtype=K.dtype, device=K.device)
     # Where S has not shrunk below the prior, the observations say next to nothing.
     values, vectors = torch.linalg.eigh(identity - whitened.covariance_matrix.double())
     solved = root @ (vectors / values.clamp_min(1e-3).unsqueeze(-2)) @ vectors.mT
-    data = points, (solved @ whitened.mean.double()[..., None])[..., 0], solved @ root.mT - K
-    prior = getattr(model, "input_transform", None), inner.mean_module, inner.covar_module
-    return Layout(*data, K.new_ones(G, 1, 1), K.new_zeros(n, dtype=torch.long), [0], *prior)
+    return Layout(
+        points=points,
+        residuals=(solved @ whitened.mean.double()[..., None])[..., 0],
+        noise=solved @ root.mT - K,
+        tasks=K.new_ones(G, 1, 1),
+        observed=K.new_zeros(n, dtype=torch.long),
+        outputs=[0],
+        transform=getattr(model, "input_transform", None),
+        mean=inner.mean_module,
+        kernel=inner.covar_module,
+    )
 
 
-def _data(model: Any, points: Tensor, *noise_arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the points, residuals and noise of one GP over all its tasks."""
+def _joint_residuals(model: Any) -> Tensor:
+    """Return the `1 x N` residuals of one GP over all its tasks."""
     residuals = model.train_targets - model.forward(model.train_inputs[0]).mean
-    noise = model.likelihood._shaped_noise_covar(*noise_arguments).to_dense()
-    return points.double()[None], residuals.double().reshape(1, -1), noise.double()[None]
+    return residuals.double().reshape(1, -1)
 
 
-def _multi_task(model: Any, transform: Any, D: int) -> Layout:
+def _joint_noise(model: Any, *arguments: Any) -> Tensor:
+    return model.likelihood._shaped_noise_covar(*arguments).to_dense().double()[None]
+
+
+def _kronecker(model: Any) -> Layout:
+    inputs = model.train_inputs[0]
+    T = model.num_outputs
+    return Layout(
+        points=inputs.repeat_interleave(T, 0).double()[None],
+        residuals=_joint_residuals(model),
+        noise=_joint_noise(model, inputs.shape),
+        tasks=model.covar_module.task_covar_module.covar_matrix.to_dense().double()[None],
+        observed=torch.arange(T, device=inputs.device).repeat(inputs.shape[-2]),
+        outputs=list(range(T)),
+        transform=getattr(model, "input_transform", None),
+        mean=model.mean_module,
+        kernel=model.covar_module.data_covar_module,
+    )
+
+
+def _multi_task(model: Any, D: int) -> Layout:
     """Its tasks are the outputs, or with a task column among the D inputs, one more input."""
-    inputs, column, mean = model.train_inputs[0], model._task_feature, model.mean_module
-    numbered = _TaskColumn(transform, column, model._task_mapper)
-    points, residuals, noise = _data(model, numbered.renumbered(inputs), inputs.shape[:-1], inputs)
-    observed = points[0, :, column].long()
-    if model.num_non_task_features != D:
-        mean = _MeanOfTask(mean, column) if type(mean) is means.MultitaskMean else mean
-        single = points.new_ones(1, 1, 1), torch.zeros_like(observed), [0]
-        return Layout(points, residuals, noise, *single, numbered, mean, model.covar_module)
-    others = [d for d in range(D + 1) if d != column]
-    parts = getattr(model.covar_module, "kernels", [])
+    inputs = model.train_inputs[0]
+    column = model._task_feature
+    numbered = _TaskColumn(getattr(model, "input_transform", None), column, model._task_mapper)
+    points = numbered.renumbered(inputs).double()[None]
+    mean = model.mean_module
+    layout = Layout(
+        points=points,
+        residuals=_joint_residuals(model),
+        noise=_joint_noise(model, inputs.shape[:-1], inputs),
+        tasks=points.new_ones(1, 1, 1),
+        observed=points.new_zeros(len(inputs), dtype=torch.long),
+        outputs=[0],
+        transform=numbered,
+        mean=_MeanOfTask(mean, column) if type(mean) is means.MultitaskMean else mean,
+        kernel=model.covar_module,
+    )
+    return _with_tasks_as_outputs(layout, model) if model.num_non_task_features == D else layout
+
+
+def _with_tasks_as_outputs(layout: Layout, model: Any) -> Layout:
+    column = model._task_feature
+    width = layout.points.shape[-1]
+    others = [d for d in range(width) if d != column]
+    factors = getattr(model.covar_module, "kernels", [])
+    active_dims: list[Any] = [getattr(factor.active_dims, "tolist", list)() for factor in factors]
     if (
         type(model.covar_module) is not kernels.ProductKernel
-        or [getattr(part.active_dims, "tolist", list)() for part in parts] != [others, [column]]
-        or type(mean) is not means.MultitaskMean
+        or active_dims != [others, [column]]
+        or type(model.mean_module) is not means.MultitaskMean
     ):
         raise NotExact("its mean and kernel do not split into a part for inputs and one for tasks")
-    every = inputs.new_tensor(range(model.num_tasks))[:, None].expand(-1, D + 1)
-    wanted = inputs.new_tensor(model._output_tasks)[:, None].expand(-1, D + 1)
-    outputs = numbered.renumbered(wanted)[:, column].long().tolist()
-    base_means = nn.ModuleList(mean.base_means[task] for task in outputs)
-    prior = (
-        None if transform is None else WithoutTask(transform, column),
-        replace(mean, base_means=base_means, num_tasks=len(outputs)),
-        replace(parts[0], active_dims=None),
+    input_kernel, task_kernel = factors
+
+    def points_of(tasks: Any) -> Tensor:
+        return model.train_inputs[0].new_tensor(tasks)[:, None].expand(-1, width)
+
+    wanted = layout.transform.renumbered(points_of(model._output_tasks))
+    outputs = wanted[:, column].long().tolist()
+    base_means = nn.ModuleList(model.mean_module.base_means[task] for task in outputs)
+    transform = getattr(model, "input_transform", None)
+    return layout._replace(
+        points=layout.points[..., others],
+        tasks=task_kernel(points_of(range(model.num_tasks))).to_dense().double()[None],
+        observed=layout.points[0, :, column].long(),
+        outputs=outputs,
+        transform=None if transform is None else WithoutTask(transform, column),
+        mean=replace(model.mean_module, base_means=base_means, num_tasks=len(outputs)),
+        kernel=replace(input_kernel, active_dims=None),
     )
-    tasks = parts[1](every).to_dense().double()[None]
-    return Layout(points[..., others], residuals, noise, tasks, observed, outputs, *prior)
 
 
 class WithoutTask(nn.Module):
@@ -155,10 +233,11 @@ class WithoutTask(nn.Module):
 
     def __init__(self, transform: nn.Module, column: int) -> None:
         super().__init__()
-        self.transform, self.column = transform, column
+        self.transform = transform
+        self.column = column
 
     def narrowed(self, X: Tensor) -> Tensor:
-        return torch.cat([X[..., : self.column], X[..., self.column + 1 :]], -1)
+        return without_column(X, self.column)
 
     def forward(self, X: Tensor) -> Tensor:
         before, after = X.tensor_split([self.column], -1)
@@ -173,7 +252,8 @@ class _TaskColumn(nn.Module):
 
     def __init__(self, transform: nn.Module | None, column: int, numbers: Tensor | None) -> None:
         super().__init__()
-        self.transform, self.column = nn.Identity() if transform is None else transform, column
+        self.transform = nn.Identity() if transform is None else transform
+        self.column = column
         self.register_buffer("numbers", numbers)
 
     def forward(self, X: Tensor) -> Tensor:
@@ -181,15 +261,18 @@ class _TaskColumn(nn.Module):
 
     def renumbered(self, X: Tensor) -> Tensor:
         tasks = X[..., self.column].long()
+        if self.numbers is not None:
+            tasks = self.numbers[tasks]
         result = X.clone()
-        result[..., self.column] = (tasks if self.numbers is None else self.numbers[tasks]).to(X)
+        result[..., self.column] = tasks.to(X)
         return result
 
 
 class _MeanOfTask(nn.Module):
     def __init__(self, mean: nn.Module, column: int) -> None:
         super().__init__()
-        self.mean, self.column = mean, column
+        self.mean = mean
+        self.column = column
 
     def forward(self, X: Tensor) -> Tensor:
         before, task, after = X.tensor_split([self.column, self.column + 1], -1)

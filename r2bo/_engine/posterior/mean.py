@@ -1,6 +1,6 @@
 """The posterior mean of any model, as a fast and differentiable function."""
 
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,28 +17,23 @@ class PosteriorMean:
     def __init__(self, posterior: Posterior, model: Any = None) -> None:
         """The `model` that the posterior was read from is needed if that has general parts."""
         members = 1 if model is None else count_members(model)
-        mapped = any(getattr(part, "untransform", None) for part in posterior.parts)
-        nodes, weights = quadrature(7 if mapped else 1, posterior.X.double())
-        draws = nodes.repeat_interleave(members).view(-1, 1, 1).expand(-1, 1, posterior.columns[-1])
-        self._model, self._posterior = model, posterior.with_normals(GivenNormals(draws))
+        is_transformed = any(gp.untransform for gp in posterior.gps)
+        nodes, weights = quadrature(7 if is_transformed else 1, posterior.X.double())
+        self._model = model
+        self._posterior = _at_nodes(posterior, nodes.repeat_interleave(members))
         self._weights = weights.repeat_interleave(members) / members
-
-    @classmethod
-    def read(cls, model: Any, X: Tensor) -> Self:
-        normals = GivenNormals(X.double().new_zeros(1, 0, model.num_outputs))
-        return cls(Posterior.read(model, X, normals), model)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the means and variances, for a list of single-task GPs."""
         nodes, weights = quadrature(48, X)
-        draws = GivenNormals(nodes.view(-1, 1, 1).expand(-1, 1, self._posterior.columns[-1]))
-        samples = self._posterior.with_normals(draws).sample(X[:, None])[:, :, 0]
+        samples = _at_nodes(self._posterior, nodes).sample(X[:, None])[:, :, 0]
         mean = self(X)
         return mean, torch.tensordot(weights, (samples - mean).square(), 1)
 
     def __call__(self, X: Tensor) -> Tensor:
-        if not self._posterior.general_parts:
-            return torch.tensordot(self._weights, self._posterior.sample(X[:, None])[:, :, 0], 1)
+        if not self._posterior.general_reason:
+            samples = self._posterior.sample(X[:, None])[:, :, 0]
+            return torch.tensordot(self._weights, samples, 1)
         posterior = self._model.posterior(X[:, None].to(self._posterior.X.dtype))
         mean = posterior.mean.double()
         if mean.shape[-2] != 1:
@@ -47,3 +42,9 @@ class PosteriorMean:
                 "transform. Take the one-to-many transform off it."
             )
         return mean.reshape(len(X), -1, mean.shape[-1]).mean(1)
+
+
+def _at_nodes(posterior: Posterior, nodes: Tensor) -> Posterior:
+    """Return it with one sample for each node, in which all outputs have that draw."""
+    draws = nodes.view(-1, 1, 1).expand(-1, 1, posterior.columns[-1])
+    return posterior.with_normals(GivenNormals(draws))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Self
 
 import numpy as np
@@ -36,9 +37,11 @@ class Normals:
     def take(self, start: int, count: int) -> Tensor:
         """Return the `H x count x outputs` draws of consecutive points."""
         table = self.table
-        if missing := range(table.shape[1] // _CHUNK, -(-(start + count) // _CHUNK)):
+        missing = range(table.shape[1] // _CHUNK, math.ceil((start + count) / _CHUNK))
+        if missing:
             new = torch.from_numpy(np.concatenate([self._draw(chunk) for chunk in missing]))
-            self.table = table = torch.cat([table, new.transpose(0, 1).to(table)], 1)
+            table = torch.cat([table, new.transpose(0, 1).to(table)], 1)
+            self.table = table
         return table[:, start : start + count]
 
     @functools.cached_property
@@ -48,9 +51,10 @@ class Normals:
 
     def _draw(self, chunk: int) -> np.ndarray:
         rng = np.random.default_rng(child_seed(self.seed, chunk))
-        (H, _, outputs), top = self.table.shape, 2**SOBOL_BITS
+        H, _, outputs = self.table.shape
         if self.iid:
             return rng.standard_normal((_CHUNK, H, outputs))
+        top = 2**SOBOL_BITS
         order = rng.permuted(np.tile(np.arange(H), (_CHUNK, 1)), axis=1)
         digits = self._digits[order] ^ rng.integers(top, size=(_CHUNK, 1, outputs))
         return special.ndtri((digits + 0.5) / top)

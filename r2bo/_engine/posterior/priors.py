@@ -18,11 +18,12 @@ SMOOTHNESS = (1.5, 2.5, math.inf)  # that `correlation` knows: Matern 3/2 and 5/
 
 
 def correlation(nu: float, squares: Tensor) -> Tensor:
-    """Map squared scaled distances to correlations. `compiled_samples` has its twin."""
+    """Map squared scaled distances to correlations. The Numba back end has its twin."""
     if nu == math.inf:
         return (-0.5 * squares.clamp_min(0)).exp()
     t = (2 * nu * squares.clamp_min(1e-30)).sqrt()
-    return (1 + t + t * t / 3 if nu == 2.5 else 1 + t) * (-t).exp()
+    polynomial = 1 + t + t * t / 3 if nu == 2.5 else 1 + t
+    return polynomial * (-t).exp()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +47,8 @@ class StationaryPrior:
     radial: Tensor | None = None
 
     def inputs(self, X: Tensor) -> Tensor:
-        X = X if self.radial is None else torch.cat([X, radius(X, self.radial)[0]], -1)
+        if self.radial is not None:
+            X = torch.cat([X, radius(X, self.radial)[0]], -1)
         return (X.unsqueeze(-3) - self.center) / self.lengthscale
 
     def mean(self, U: Tensor) -> Tensor:

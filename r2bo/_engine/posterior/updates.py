@@ -62,28 +62,35 @@ class Update:
     @classmethod
     def of(cls, prior: Posterior, models: Sequence[Any], choices: Tensor, measured: Tensor) -> Self:
         """Read the `models` of a posterior's parts. `measured` is a mask of the outputs."""
-        described = (_describe(*pair, choices) for pair in zip(prior.parts, models, strict=True))
+        gps = [part.as_gp() for part in prior.parts]
+        described = [_describe(gp, model, choices) for gp, model in zip(gps, models, strict=True)]
         blocks, noises, variances = zip(*described, strict=True)
-        coupled, noise, scale = (
-            torch.block_diag(*blocks),
-            torch.cat(noises),
-            torch.cat(variances).sqrt(),
+        coupled = torch.block_diag(*blocks)
+        at_mean = GivenNormals(coupled.new_zeros(1, 0, len(coupled)))
+        latent = prior.with_gps(ExactGP.latent).with_normals(at_mean)
+        return cls(
+            latent=latent,
+            transforms=tuple(None if gp is None else gp.untransform for gp in gps),
+            choices=choices,
+            mean=latent.sample(choices[:, None])[0, :, 0],
+            coupled=coupled,
+            measured=(measured * coupled.diagonal()).nonzero()[:, 0],
+            noise=torch.cat(noises),
+            scale=torch.cat(variances).sqrt(),
         )
-        latent = _with_gps(prior, lambda gp: dataclasses.replace(gp, untransform=None))
-        latent = latent.with_normals(GivenNormals(coupled.new_zeros(1, 0, len(coupled))))
-        transforms = tuple(getattr(part, "untransform", None) for part in prior.parts)
-        indices = (measured * coupled.diagonal()).nonzero()[:, 0]
-        mean = latent.sample(choices[:, None])[0, :, 0]
-        return cls(latent, transforms, choices, mean, coupled, indices, noise, scale)
 
     def factors(self, count: int) -> list[Factor]:
         """Return what `means` needs for up to `count` points in all."""
-        centred, result = _with_gps(self.latent, ExactGP.centred), []
-        task = (self.coupled.tril().sum(1).long() - 1).clamp_min(0)
+        centred = self.latent.with_gps(ExactGP.centred)
+        task = (self.coupled.tril().sum(1).long() - 1).clamp_min(0)  # of each output, in its GP
+        num_tasks = int(task.max()) + 1
+        result = []
         for block in self.choices.split(_BLOCK):
-            points, tasks = len(block) + count, int(task.max()) + 1
-            table = self.mean.new_ones(points * tasks).diag().view(-1, points, tasks)[..., task]
-            result.append(Factor(*centred.with_normals(GivenNormals(table)).conditioned(block)))
+            num_points = len(block) + count
+            identity = self.mean.new_ones(num_points * num_tasks).diag()
+            table = identity.view(-1, num_points, num_tasks)[..., task]
+            posterior, samples = centred.with_normals(GivenNormals(table)).conditioned(block)
+            result.append(Factor(posterior, samples))
         return result
 
     def reach(self, factors: list[Factor], draws: Tensor) -> Tensor | None:
@@ -105,30 +112,46 @@ class Update:
             extra: `b x e x D` more choices, which may be `X` itself.
             draws: `H x q x outputs` values of z.
         """
-        (b, q, _), e, measured = X.shape, extra.shape[1], self.measured
         points = X if extra is X else torch.cat([X, extra], 1)
         columns = [one.posterior.sample(points).permute(1, 2, 3, 0) for one in factors]
+        slopes = self._slopes(factors, columns, q=X.shape[1], num_extra=extra.shape[1])
+
+        mean = self.mean.expand(len(X), -1, -1)
+        if extra.shape[1]:
+            mean = torch.cat([mean, self.latent.sample(extra)[0]], 1)
+        variance = None
+        if any(self.transforms):
+            of_extra = columns[0][:, points.shape[1] - extra.shape[1] :].square().sum(-1)
+            variance = torch.cat([_variances(factors).expand(len(X), -1, -1), of_extra], 1)
+        z = draws[..., self.measured].flatten(1)
+        num_known = pending * len(self.measured)
+        old = self._moved(mean, variance, slopes[:num_known], z)
+        new = self._moved(mean, variance, slopes, z)
+        return old, new, (slopes[num_known:] / self.scale).square().mean((0, 2, 3))
+
+    def _slopes(
+        self, factors: list[Factor], columns: list[Tensor], q: int, num_extra: int
+    ) -> Tensor:
+        """Return the `N x b x (K + e) x outputs` slopes of the means in the N draws z.
+
+        Args:
+            columns: Each factor's `b x points x outputs x S` samples. The first q points are
+                measured, and the last `num_extra` are choices.
+        """
+        measured = self.measured
         rows = [one[:, :q, measured].flatten(1, 2) for one in columns]  # b x N x S
         coupled = self.coupled[measured].tile(q, 1)[:, None]
-        own = (rows[0] @ columns[0].flatten(1, 2).mT).unflatten(-1, columns[0].shape[1:3])
-        fixed = [
+        with_points = (rows[0] @ columns[0].flatten(1, 2).mT).unflatten(-1, columns[0].shape[1:3])
+        with_choices = [
             (row @ one.choices.flatten(1)).unflatten(-1, one.choices.shape[1:])
             for row, one in zip(rows, factors, strict=True)
         ]
-        covariance = (own[:, :, :q] * coupled)[..., measured].flatten(2)
+        covariance = (with_points[:, :, :q] * coupled)[..., measured].flatten(2)
         covariance = covariance + self.noise[measured].tile(q).diag()
         factor = cholesky(covariance, JITTER * covariance.detach().diagonal(dim1=1, dim2=2))
-        cross = torch.cat([*fixed, own[:, :, own.shape[2] - e :]], 2) * coupled
-        slopes = solve_lower(factor, cross.flatten(2)).view(cross.shape).transpose(0, 1)
-
-        mean, variance = self.mean.expand(b, -1, -1), None
-        mean = torch.cat([mean, self.latent.sample(extra)[0]], 1) if e else mean
-        if any(self.transforms):
-            more = columns[0][:, points.shape[1] - e :].square().sum(-1)
-            variance = torch.cat([_variances(factors).expand(b, -1, -1), more], 1)
-        z, known = draws[..., measured].flatten(1), pending * len(measured)
-        old, new = (self._moved(mean, variance, part, z) for part in (slopes[:known], slopes))
-        return old, new, (slopes[known:] / self.scale).square().mean((0, 2, 3))
+        with_extra = with_points[:, :, with_points.shape[2] - num_extra :]
+        cross = torch.cat([*with_choices, with_extra], 2) * coupled
+        return solve_lower(factor, cross.flatten(2)).view(cross.shape).transpose(0, 1)
 
     def _moved(self, mean: Tensor, variance: Tensor | None, slopes: Tensor, z: Tensor) -> Tensor:
         """Return the means after the measurements that have these `N x b x K x outputs` slopes."""
@@ -136,37 +159,39 @@ class Update:
         if len(slopes):
             new = torch.addmm(mean.flatten(), z[:, : len(slopes)], slopes.flatten(1))
             new = new.view(-1, *mean.shape)
-        if variance is not None:  # the mean is then also one over what remains unknown
+        if variance is not None:
             spread = (variance - slopes.square().sum(0)).clamp_min(1e-30).sqrt()
-            (nodes, weights), parts = quadrature(5, new), []
-            edges = itertools.pairwise(self.latent.columns)
-            for transform, (start, end) in zip(self.transforms, edges, strict=True):
-                part = new[..., start:end]
-                if transform:
-                    part = part + nodes.view(-1, 1, 1, 1, 1) * spread[..., start:end]
-                    part = torch.tensordot(weights, transform(part), 1)
-                parts.append(part)
-            new = torch.cat(parts, -1)
+            new = self._untransformed(new, spread)
         return new.expand(len(z), -1, -1, -1)
 
+    def _untransformed(self, mean: Tensor, spread: Tensor) -> Tensor:
+        """Return the means in the final units, which are also means over what remains unknown."""
+        nodes, weights = quadrature(5, mean)
+        pieces = []
+        edges = itertools.pairwise(self.latent.columns)
+        for transform, (start, end) in zip(self.transforms, edges, strict=True):
+            piece = mean[..., start:end]
+            if transform:
+                at_nodes = piece + nodes.view(-1, 1, 1, 1, 1) * spread[..., start:end]
+                piece = torch.tensordot(weights, transform(at_nodes), 1)
+            pieces.append(piece)
+        return torch.cat(pieces, -1)
 
-def _describe(part: Any, model: Any, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+
+def _describe(gp: ExactGP | None, model: Any, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return which of a part's outputs are coupled, their noise and their prior variances."""
-    if not isinstance(part, ExactGP):
+    if gp is None:
         zeros = X.new_zeros(model.num_outputs, dtype=torch.double)
         return zeros.diag(), zeros, zeros + 1
-    noisy, exact = (
-        unwrapped(model.posterior(X[:1], observation_noise=flag))[0].variance.double().flatten()
-        for flag in (True, False)
-    )
-    tasks = part.prior.tasks
-    variances = tasks.diagonal(dim1=1, dim2=2).flatten()
-    return torch.block_diag(*torch.ones_like(tasks)), (noisy - exact).clamp_min(0), variances
 
+    def variance(observation_noise: bool) -> Tensor:
+        posterior, _ = unwrapped(model.posterior(X[:1], observation_noise=observation_noise))
+        return posterior.variance.double().flatten()
 
-def _with_gps(posterior: Posterior, change: Any) -> Posterior:
-    parts = tuple(change(one) if isinstance(one, ExactGP) else one for one in posterior.parts)
-    return dataclasses.replace(posterior, parts=parts)
+    noise = (variance(True) - variance(False)).clamp_min(0)
+    tasks = gp.prior.tasks
+    coupled = torch.block_diag(*torch.ones_like(tasks))
+    return coupled, noise, tasks.diagonal(dim1=1, dim2=2).flatten()
 
 
 def _variances(factors: list[Factor]) -> Tensor:

@@ -11,22 +11,32 @@ from torch import Tensor
 
 from r2bo._engine.posterior.exact import ExactGP
 from r2bo._engine.posterior.general import gaussian_posterior, unwrapped
-from r2bo._engine.posterior.layouts import NotExact
+from r2bo._engine.posterior.layouts import NotExact, training_inputs, without_column
 
 _TRAINING_PROBES = 32  # the last ones, which conditioning appends, and as many spread over the rest
 _LOCK = threading.RLock()  # `posterior` sets and restores GPyTorch's process-wide settings
 
 
-@torch.no_grad()
-def verify(gp: ExactGP, model: Any, X: Tensor) -> ExactGP:
-    """Return `gp`, or raise `NotExact`. `X` are the `n x D` baseline points.
+def verify(gp: ExactGP, model: Any, X: Tensor) -> None:
+    """Raise `NotExact` unless `gp` has the model's posterior. `X` are the `n x D` baseline points.
 
     A custom module may compute anything, and a conditioned model keeps caches that its parameters
     do not describe. So compare the mean, and one standard deviation above it, in the final units.
     """
     probes = _probes(model, X)
+    expected = _of_model(model, probes)
+    found, tolerance = _of_gp(gp, probes)
+    if (
+        expected.numel() != found.numel()
+        or ((expected.view(found.shape) - found).abs() > tolerance).any()
+        or found.isnan().all()
+    ):
+        raise NotExact("its posterior differs from the one that its data and parameters give")
+
+
+def _of_model(model: Any, probes: Tensor) -> Tensor:
     with _LOCK, _without_new_caches(model):
-        inner, theirs = unwrapped(gaussian_posterior(model, probes))
+        inner, untransform = unwrapped(gaussian_posterior(model, probes))
         if not isinstance(inner, GPyTorchPosterior):
             raise NotExact("its posterior is not a Gaussian one behind pointwise transforms")
         mean = inner.mean
@@ -34,34 +44,28 @@ def verify(gp: ExactGP, model: Any, X: Tensor) -> ExactGP:
     if not getattr(inner.distribution, "_interleaved", True):
         variance = variance.unflatten(-1, (mean.shape[-1], -1)).mT
     spread = variance.reshape(mean.shape).clamp_min(0).sqrt()
-    expected = theirs(torch.stack([mean, mean + spread])).double()
+    return untransform(torch.stack([mean, mean + spread])).double()
+
+
+def _of_gp(gp: ExactGP, probes: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the same values, and how far the model's may lie from them."""
+
+    def by_member(values: Tensor) -> Tensor:
+        return values.unflatten(0, (gp.members, -1)).transpose(1, 2).flatten(2)
 
     # One point at a time, where the model saw them together: a prior must not care.
-    means, covariance, prior, _ = gp.moments(probes.double().unsqueeze(1))
-    mean, spread, prior = (
-        part.unflatten(0, (gp.members, -1)).transpose(1, 2).flatten(2)
-        for part in (
-            means[..., 0],
-            covariance.diagonal(0, -2, -1).clamp_min(0).sqrt(),
-            prior.sqrt(),
-        )
-    )
-    eps = torch.finfo(X.dtype).eps
-    slack = 0.01 * spread + max(1e-3, 100 * eps**0.5) * prior + 100 * eps * mean.abs()
+    moments = gp.moments(probes.double().unsqueeze(1))
+    mean = by_member(moments.means[..., 0])
+    spread = by_member(moments.covariance.diagonal(0, -2, -1).clamp_min(0).sqrt())
+    prior_spread = by_member(moments.prior_variance.sqrt())
+    eps = torch.finfo(probes.dtype).eps
+    slack = 0.01 * spread + max(1e-3, 100 * eps**0.5) * prior_spread + 100 * eps * mean.abs()
     values = torch.stack([mean, mean + spread])
     try:
-        untransform = gp.untransform or torch.clone
-        ours, low, high = (untransform(values + sign * slack) for sign in (0, -1, 1))
+        found, low, high = (gp.untransformed(values + sign * slack) for sign in (0, -1, 1))
     except (RuntimeError, TypeError, ValueError, AttributeError, NotImplementedError) as error:
         raise NotExact(f"its outcome transform cannot map samples back: {error}") from error
-    tolerance = torch.fmax((high - ours).abs(), (low - ours).abs())
-    if (
-        expected.numel() != ours.numel()
-        or ((expected.view(ours.shape) - ours).abs() > tolerance).any()
-        or ours.isnan().all()
-    ):
-        raise NotExact("its posterior differs from the one that its data and parameters give")
-    return gp
+    return found, torch.fmax((high - found).abs(), (low - found).abs())
 
 
 @contextlib.contextmanager
@@ -82,18 +86,20 @@ def _without_new_caches(model: Any) -> Iterator[None]:
 
 def _probes(model: Any, X: Tensor) -> Tensor:
     """Return training points, where the noise shows, and points among the baseline."""
-    inputs = getattr(model, "train_inputs", [X])[0]  # a variational GP has none
-    if getattr(model, "_has_transformed_inputs", False):
-        inputs = model._original_train_inputs
+    inputs = training_inputs(model)
+    if inputs is None:  # a variational GP has none
+        inputs = X
     inputs = inputs.reshape(-1, *inputs.shape[-2:])[0].to(X)
-    between = torch.stack([X[[0, -1]].mean(0), X.mean(0)])
-    if (task := getattr(model, "_task_feature", None)) is not None:
-        if inputs.shape[-1] == X.shape[-1]:
-            between[:, task] = X[0, task]
-        else:
-            inputs = torch.cat([inputs[:, :task], inputs[:, task + 1 :]], -1)
-    early, late = inputs[:-_TRAINING_PROBES], inputs[-_TRAINING_PROBES:]
-    known = [early[:: len(early) // _TRAINING_PROBES + 1], late]
-    return torch.cat(
-        [X[[0, -1]], between, *(known if inputs.shape[-1] == X.shape[-1] else [])]
-    ).unique(dim=0)
+    ends = X[[0, -1]]
+    between = torch.stack([ends.mean(0), X.mean(0)])
+    task = getattr(model, "_task_feature", None)
+    if task is not None and inputs.shape[-1] == X.shape[-1]:
+        between[:, task] = X[0, task]
+    elif task is not None:
+        inputs = without_column(inputs, task)
+    probes = [ends, between]
+    if inputs.shape[-1] == X.shape[-1]:
+        early = inputs[:-_TRAINING_PROBES]
+        probes.append(early[:: len(early) // _TRAINING_PROBES + 1])
+        probes.append(inputs[-_TRAINING_PROBES:])
+    return torch.cat(probes).unique(dim=0)

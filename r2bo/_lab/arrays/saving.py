@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from r2bo._acquisition import RandomizedGreedySchedule, ThresholdSchedule
+from r2bo._acquisition.schedules import RandomizedGreedySchedule, ThresholdSchedule
 from r2bo._fitting.goals import Goals
 from r2bo._lab.runs import Format, Log, Run, Runs, Saved
 from r2bo._lab.runs.saving import CUSTOM, read_progress

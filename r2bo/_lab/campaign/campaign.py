@@ -10,7 +10,6 @@ import torch
 from pandas import DataFrame, Series
 
 from r2bo import _compat
-from r2bo._acquisition import MAX_SIZE
 from r2bo._lab.campaign import effects, remarks, saving, summary, tables
 from r2bo._lab.campaign.changing import changed
 from r2bo._lab.campaign.decisions import Predictor
@@ -22,6 +21,7 @@ from r2bo._lab.runs import File, Log, PathLike, View
 from r2bo._lab.sheets.cells import Row, read_rows
 from r2bo._lab.sheets.tables import read_table, write_table
 from r2bo._lab.spaces import Pool, Space
+from r2bo._search.front import MAX_SIZE
 from r2bo._support import checks
 from r2bo._support.progress import showing
 from r2bo._utilities.base import R2Utility

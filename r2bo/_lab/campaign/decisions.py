@@ -10,13 +10,15 @@ import torch
 from pandas import DataFrame
 from torch import Tensor
 
-from r2bo._acquisition import search_front
+from r2bo._engine.backends.choice import choose_backend
 from r2bo._engine.posterior import Posterior, PosteriorMean
 from r2bo._fitting import Classifier
 from r2bo._lab.campaign import tables
 from r2bo._lab.campaign.plan import RUN, Plan
 from r2bo._lab.runs import Log
-from r2bo._lab.spaces import Domain, restricted, settings
+from r2bo._lab.spaces import Domain, restricted
+from r2bo._search.front import FrontRequest, search_front
+from r2bo._search.points import settings
 from r2bo._support.autograd import needs_gradient, with_pull_back
 from r2bo._support.seeds import child_seed
 from r2bo._utilities.base import R2Utility
@@ -43,7 +45,7 @@ class Predictor:
             )
         self.model = model = log.strategy.fit(log.spanned, data, log.progress)
         self.seed, self._X, self._goals = child_seed(log.strategy.seed, 0, 1), data.X, model.goals
-        self._mean = PosteriorMean(Posterior.of(model.parts, data.X))
+        self._mean = PosteriorMean(Posterior.of(model.parts, data.X, choose_backend()))
         self._gains: dict[Any, float] = {}
         self._options: dict[str, tuple[Tensor, Tensor]] = {}
 
@@ -139,9 +141,11 @@ class Predictor:
         return log.steered.utility_for(self.model, self.seed)
 
     @torch.inference_mode(False)
-    def _front(self, domain: Domain, utility: R2Utility, size: int, *rates: Any) -> Tensor:
-        known = self._means, domain, domain.nearest(self._X), torch.double
-        return search_front(*known, utility, size, self.seed, *rates)
+    def _front(
+        self, domain: Domain, utility: R2Utility, size: int, is_rough: bool = False
+    ) -> Tensor:
+        request = FrontRequest(utility, size, self.seed, is_rough)
+        return search_front(self._means, domain, domain.nearest(self._X), request)
 
     def front(self, size: int, where: Any) -> DataFrame:
         domain, utility = self.allowed(where), self.log.strategy.utility_for(self.model, self.seed)
@@ -185,7 +189,7 @@ class Predictor:
         """Take the pair whose better one has the highest expected utility (Lin et al., 2022)."""
         domain = self.allowed(where)
         if (key := repr(where)) not in self._options:
-            X = self._front(domain, HypervolumeUtility(seed=self.seed), 2 * _OPTIONS, (0.1,))
+            X = self._front(domain, HypervolumeUtility(seed=self.seed), 2 * _OPTIONS, is_rough=True)
             self._options = {key: (X, self._means(X)[0] if len(X) else X)}
         X, Y = self._options[key]
         if len(X) < 2:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from pandas import DataFrame
 
+from r2bo._engine.backends.choice import choose_backend
 from r2bo._engine.posterior import Normals, Posterior
 from r2bo._lab.campaign.decisions import Predictor
 from r2bo._lab.spaces import Domain, restricted
@@ -60,13 +61,13 @@ def _redrawn(
     """
     axis, column = list(domain.axes.values())[k], rng.permutation(designs[:, k])
     squares = np.square(axis.encode(column) - axis.encode(designs[:, k])).sum(1)
-    moved, is_valid = domain.with_input(designs, k, column, repair=False)
+    moved, is_valid = domain.with_input(designs, k, column, repairs=False)
     if not squares.any():
         return moved, is_valid, 1.0
     reach = squares[is_valid].sum() / max(1, is_valid.sum()) / squares.mean()
     if reach >= _LEAST_REACH:
         return moved, is_valid, reach
-    return *domain.with_input(designs, k, column, repair=True), 1.0
+    return *domain.with_input(designs, k, column, repairs=True), 1.0
 
 
 def _with_room(domain: Domain, designs: Array, k: int) -> Array:
@@ -79,7 +80,7 @@ def _with_room(domain: Domain, designs: Array, k: int) -> Array:
         return designs
     least = values[np.abs(values).argmin()]
     column = np.where(designs[:, k] == 0, least, designs[:, k])
-    moved, is_valid = domain.with_input(designs, k, column, repair=True)
+    moved, is_valid = domain.with_input(designs, k, column, repairs=True)
     return np.where(is_valid[:, None] & ~np.isnan(moved), moved, designs)
 
 
@@ -102,10 +103,10 @@ def effect(predictor: Predictor, name: str, where: Any) -> Effect:
         axis.every() if is_listed else np.unique(axis.quantile(np.linspace(0, 1 - 1e-12, _STEPS)))
     )
     normals = Normals.of(_SAMPLES, len(model.parts), predictor.seed, model.data.X)
-    posterior = Posterior.of(model.parts, model.data.X, normals)
+    posterior = Posterior.of(model.parts, model.data.X, choose_backend(), normals)
     curves = np.full((len(outputs), 3, len(values)), math.nan)
     for place, value in enumerate(values):
-        moved, is_valid = domain.with_input(designs, k, np.full(len(designs), value), repair=True)
+        moved, is_valid = domain.with_input(designs, k, np.full(len(designs), value), repairs=True)
         if not len(moved := moved[is_valid & (moved[:, k] == value)]):
             continue
         means = predictor.means(moved).mean(0)

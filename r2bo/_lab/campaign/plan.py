@@ -100,7 +100,7 @@ class Plan(NamedTuple):
         if self.formulas:
             domain, like = domain_of(self.space), torch.zeros(0, dtype=torch.double, device="cpu")
             spread = domain.spread(0, 16, 0, like)
-            values = domain.decode(domain.raw_samples(spread, 0, spread[:0])[1])
+            values = domain.decode(domain.raw_samples(spread, 0, spread[:0]).all)
             for name, formula in self.expressions(domain).items():
                 for row in np.flatnonzero(~np.isfinite(results := 1.0 * formula(values)))[:1]:
                     names = [list(domain.axes)[k] for k in formula.columns]

@@ -10,7 +10,8 @@ from r2bo._lab.runs import Finder, Log, Run, settled
 from r2bo._lab.sheets.cells import Row, fail_tests, refusal
 from r2bo._lab.sheets.tables import is_copy_of
 from r2bo._lab.sheets.titles import normalized
-from r2bo._lab.spaces import SAME_POINT, SAME_RUN, Pool
+from r2bo._lab.spaces import Pool
+from r2bo._search.points import SAME_POINT, SAME_RUN
 from r2bo._support import checks
 
 Array = np.ndarray

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from r2bo._compat import OldLoop
-from r2bo._lab.spaces import NEAR, Domain, restricted
+from r2bo._lab.spaces import Domain, restricted
 from r2bo._lab.strategy import Observations, Progress, Request, Strategy, added_later, remote_from
+from r2bo._search.points import NEAR
 from r2bo._support import checks
 from r2bo._utilities.standard_r2 import StandardR2Utility
 from r2bo.weights import PreferenceWeights

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from r2bo._lab.runs.log import Log
-from r2bo._lab.spaces import SAME_RUN
+from r2bo._search.points import SAME_RUN
 
 Array = np.ndarray
 

@@ -1,265 +1,223 @@
-"""A space as the loop uses it: valid points to sample and to search."""
+"""A declared space as a domain of the search: with names, contexts, and runs outside it."""
 
-import functools
-import math
-from collections.abc import Mapping, Sequence
-from typing import Self
+import graphlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from r2bo._lab.spaces import search
-from r2bo._lab.spaces.axes import Axis, Category
-from r2bo._lab.spaces.constraints import Condition
-from r2bo._lab.spaces.encoding import Encoding
-from r2bo._lab.spaces.points import distinct, is_near
-from r2bo._lab.spaces.search import Acquisition
-from r2bo._support.seeds import child_seed, sobol
+from r2bo._lab.spaces.axes import Category, InputAxis, Number, axis_of
+from r2bo._lab.spaces.constraints import AtMost, Condition, Constraint, Linear
+from r2bo._lab.spaces.expressions import Expression
+from r2bo._lab.spaces.inputs import Choice, Context, Input, Real, plain
+from r2bo._lab.spaces.parser import Source
+from r2bo._search import domain as search
+from r2bo._search.constraints import Constraints, Group, LinearRows, Test
+from r2bo._search.repair import repair
 
 Array = np.ndarray
-RAW_SAMPLES = 256  # spread evenly, as many on the faces, and twice as many near the best points
-_LISTED = 4096  # a grid of up to this many points is searched whole
-_SWAP_ROUNDS = 3
-_FINALISTS = 4  # the best ends of a smoothed climb that climb on
-_FINE_TOLERANCE = 1e-4  # for those, since steps along a constraint's edge rise slowly
+_REACH = 4.0  # ranges by which the encoding may grow at each end
+_FAR_OUTSIDE = 0.1  # as a share of the range
 
 
-class Domain(Encoding):
-    """Points that are `taken` have been evaluated or are pending.
+class Domain(search.Domain):
+    """Its valid points can be a part of its cube: after a change of the space, or under `where`.
 
-    If all inputs are discrete, none of those is repeated while untried ones remain.
+    Args:
+        retired: For some categories, the labels that runs have had and that are no longer offered.
+        whens: Tests of where inputs apply, by their places, beside those that `inputs` hold.
+
+    Attributes:
+        axes: The K inputs' axes, by name.
+        constraints: As they were declared.
+        contexts: The names of the inputs that are never chosen.
+        context: The value that `where` has given each of those.
+        radial: The columns of the continuous inputs that are chosen. `where` changes neither this
+            nor `num_inputs`.
     """
 
-    example: Array | None = None  # `1 x K` valid values, where those may be hard to find
-    _wider: "Domain | None" = None  # one with the same linear constraints on the same ranges
+    def __init__(
+        self,
+        inputs: Mapping[str, Input],
+        constraints: Sequence[Constraint] = (),
+        retired: Mapping[str, Choice] | None = None,
+        whens: Mapping[int, Test] | None = None,
+    ) -> None:
+        axes = {name: axis_of(spec, (retired or {}).get(name)) for name, spec in inputs.items()}
+        self.contexts = [name for name, spec in inputs.items() if isinstance(spec, Context)]
+        self.context: dict[str, float] = {}
+        tests = dict(whens or {})
+        for k, (name, spec) in enumerate(inputs.items()):
+            text = plain(spec).when
+            if text is not None:
+                tests[k] = Expression(Source(f"the when of {name!r}", text), axes, is_test=True)
+        self.whens = _in_order(tests, list(axes))
+        self._declare(axes, constraints)
 
-    def narrowed(self, axes: Mapping[str, Axis], conditions: Sequence[Condition] = ()) -> Self:
-        result = super().narrowed(axes, conditions)
-        polytope = self.region and self.region.polytope
-        if polytope and not any(list(self.axes)[k] in axes for k in polytope.places):
-            result._wider = self
+    @classmethod
+    def box(cls, bounds: Tensor) -> Self:
+        return cls({str(d): Real(*ends) for d, ends in enumerate(bounds.mT.tolist())})
+
+    def _declare(self, axes: Mapping[str, InputAxis], constraints: Sequence[Constraint]) -> None:
+        self._allow(axes, constraints)
+        is_chosen = [axis.size > 1 and name not in self.contexts for name, axis in axes.items()]
+        self.num_inputs = sum(is_chosen)
+        self.radial = [column for column in self.continuous if is_chosen[self.groups[column]]]
+
+    def _allow(self, axes: Mapping[str, InputAxis], constraints: Sequence[Constraint]) -> None:
+        self.axes: dict[str, Any] = dict(axes)
+        self.constraints = tuple(constraints)
+        self._set_inputs(list(axes.values()), _by_place(axes, constraints, self.whens))
+
+    def _copy(self) -> Self:
+        """Return a copy without the cached properties."""
+        result = object.__new__(type(self))
+        vars(result).update({k: v for k, v in vars(self).items() if not hasattr(type(self), k)})
         return result
 
-    def count_left(self, taken: Array) -> float:
-        """Return how many more runs can be suggested, after those with these values."""
-        return math.inf
+    def spanning(self, values: Array, reach: float = _REACH) -> Self:
+        """Return the same space, with an encoding that also spans the values that runs had.
 
-    def count_untried(self, taken: Tensor) -> float:
-        """Return how many points of a small grid are not `taken`, or infinity for another space."""
-        return math.inf if self._grid is None else len(self.untried(self._grid.to(taken), taken))
-
-    def is_empty(self) -> bool:
-        """Whether no valid point is found. With a `Condition`, a tiny region can be missed."""
-        if self.region is None or len(self.region.inside(self.drawn(0, 7, 0))):
-            return False
-        return len(self._inside) == 0
-
-    def drawn(self, start: int, count: int, seed: int) -> Array:
-        levels = sobol(start + count, len(self.axes), seed)[start:]
-        return np.column_stack([a.quantile(levels[:, k]) for k, (a, _) in enumerate(self._parts)])
-
-    @functools.cached_property
-    def _inside(self) -> Array:
-        """Valid values all over a space with constraints."""
-        assert (region := self.region) is not None
-        if self._grid is not None:
-            return self.decode(self._grid)
-        found = region.inside(self.drawn(0, RAW_SAMPLES, 0))
-        if region.conditions and len(found) < 8:
-            found = np.vstack([found, region.inside(self.drawn(RAW_SAMPLES, _LISTED, 0))])
-        if not len(found := found[self._stays_valid(found)]):  # `is_empty` may have found these
-            found = region.inside(self.drawn(0, 7, 0)) if self.example is None else self.example
-        return found
-
-    @functools.cached_property
-    def _mixed(self) -> Array:
-        """Values that are spread evenly under the linear constraints, from which samples start."""
-        assert self.region is not None
-        if self._wider is not None:
-            return self._wider._mixed
-        return self.region.mixed(np.nan_to_num(self._inside))
-
-    def spread(self, start: int, count: int, seed: int, like: Tensor) -> Tensor:
-        """Return `count` valid points of a space-filling sequence, from place `start`."""
-        values, region = self.drawn(start, count, seed), self.region
-        if region is None:
-            return self.encode(values, like)
-        rng, inside = np.random.default_rng([seed, start]), self._mixed
-        values = region.sampled(values, inside, rng)
-        if len(rows := np.flatnonzero(~self._stays_valid(values))):
-            spare = self.drawn(0, 64 + 2 * len(rows), child_seed(seed, start))
-            spare = region.sampled(spare, inside, rng)
-            others = self._inside[rng.integers(len(self._inside), size=len(rows))]
-            values[rows] = np.vstack([spare[self._stays_valid(spare)], others])[: len(rows)]
-        return self.encode(values, like)
-
-    @functools.cached_property
-    def _grid(self) -> Tensor | None:
-        if self._size > _LISTED * (1 if self.region is None else 64):
-            return None
-        values = np.zeros((1, 0))
-        for every in (axis.every() for axis in self.axes.values()):
-            values = np.column_stack([values.repeat(len(every), 0), np.tile(every, len(values))])
-        values = self.blanked(values)
-        points = self.encode(values[self.contains(values)])
-        points = distinct(points) if self.whens and len(points) else points
-        return points if len(points) <= _LISTED else None
-
-    def untried(self, points: Tensor, taken: Tensor) -> Tensor:
-        return points if self._size == math.inf else points[~is_near(points, taken, 1e-12)]
-
-    def can_repeat(self, point: Tensor) -> bool:
-        """Whether a `1 x width` point that was told may also be suggested."""
-        return bool(is_near(point, self.nearest(point), 1e-6))
-
-    def _open(self, points: Tensor, taken: Tensor) -> Tensor:
-        """Return the untried ones of a small grid, or else of valid `points`, if there are any."""
-        points = points if self._grid is None else self._grid.to(points)
-        untried = self.untried(points, taken)
-        return untried if len(untried) else points
-
-    def design(self, start: int, count: int, seed: int, taken: Tensor) -> Tensor:
-        """Return `count` points of a space-filling sequence, from place `start`."""
-        for point in self.spread(start, count, seed, taken).split(1):
-            if is_near(point, taken, 1e-12):
-                others = self._open(self.spread(0, RAW_SAMPLES, seed + len(taken), taken), taken)
-                point = others[torch.cdist(others, taken).amin(1).argmax()][None]
-            taken = torch.cat([taken, point])
-        return taken[len(taken) - count :]
-
-    def raw_samples(
-        self, anchors: Tensor, seed: int, taken: Tensor, total: int = 4 * RAW_SAMPLES
-    ) -> tuple[Tensor, Tensor]:
-        """Return valid points spread evenly over the space, and all that a search should rank.
-
-        Once the model is accurate, improvement is confined to the front and often to the faces.
+        It grows by at most `reach` ranges at each end, so that a GP can still resolve the space.
         """
-        rng, count, (low, high) = np.random.default_rng(seed), 2 * -(-total // 4), self.ends
-        even, shape = self.spread(0, count, seed, taken), (count, self.width)
-        spread, others = even[: count // 2], even.cpu().numpy()
-        ends = anchors.cpu().numpy().clip(low, high)[rng.integers(len(anchors), size=(2, count))]
-        blend = rng.random((count, 1)) * (rng.random((count, 1)) < 0.5)
-        steps = rng.standard_normal(shape) * 10 ** rng.uniform(-2, -0.3, (count, 1)) * (high - low)
-        share = max(0.3, 1.5 / max(1, self.num_inputs))
-        changed = (rng.random((count, len(self.axes))) < share)[:, self.groups]
-        ordered = np.isin(np.arange(self.width), self._ordered)
-        near = ends[0] + blend * (ends[1] - ends[0]) + steps * changed * ordered
-        near = np.where(changed & ~ordered, others, near).clip(low, high)
-        is_pushed = ordered & (rng.random(shape) < rng.random((count, 1)))
-        faces = np.where(is_pushed, np.where(others > (low + high) / 2, high, low), others)
-        extra = self._valid(self.filled(np.vstack([faces[count // 2 :], near])), taken)
-        return self.untried(spread, taken), self._open(torch.cat([spread, extra]), taken)
+        pairs = zip(self.axes.items(), values.T, strict=True)
+        axes = {name: axis.spanning(column, reach) for (name, axis), column in pairs}
+        if axes == self.axes:
+            return self
+        result = self._copy()
+        result._declare(axes, self.constraints)
+        return result
 
-    def starts(self, ranked: Tensor, count: int) -> Tensor:
-        return search.starts(ranked, count, np.ptp(self.ends, axis=0))
+    def narrowed(self, axes: Mapping[str, InputAxis], conditions: Sequence[Condition] = ()) -> Self:
+        """Return a part of the space: with these axes in place of its own, and more conditions."""
+        result = self._copy()
+        result._narrow(axes, conditions)
+        result.context = self.context | {n: axes[n].low for n in self.contexts if n in axes}
+        polytope = None if self.region is None else self.region.polytope
+        if polytope is not None and not any(list(self.axes)[k] in axes for k in polytope.places):
+            result.wider = self
+        return result
 
-    @torch.no_grad()
-    def maximize(
-        self,
-        acqf: Acquisition,
-        raw: Tensor,
-        taken: Tensor,
-        restarts: int,
-        steps: int,
-        several: bool,
-    ) -> Tensor:
-        """Return the maxima found from some raw samples, the best first, and then those samples.
+    def _narrow(self, axes: Mapping[str, InputAxis], constraints: Sequence[Constraint]) -> None:
+        self._allow(self.axes | dict(axes), (*self.constraints, *constraints))
 
-        Unless `several` are wanted, only the first is sure to be a maximum.
-        """
-        raw = search.ranked(acqf, raw)
-        if self._grid is not None:
-            return raw
-        points = self.starts(raw, restarts)
-        is_mixed = any(1 < axis.size < math.inf for axis in self.axes.values())
-        if is_mixed or (self.region is not None and self.region.groups):
-            first = (
-                steps if self.region is None else steps // 3
-            )  # steps under constraints cost more
-            climbed = self.nearest(self.climb(acqf, points, self._ordered, first, True))
-            points = torch.cat([self.untried(climbed, taken), points])
-            for _ in range(_SWAP_ROUNDS):
-                best = self.starts(search.ranked(acqf, points), restarts)
-                others = self._neighbours(best[: restarts // 6 + 1])
-                points = torch.cat([best, self.untried(others, taken)])
-            points = self.starts(search.ranked(acqf, points), restarts if several else 4)
-        return torch.cat([self.climb(acqf, points, self.continuous, steps, several), raw])
+    def at_context(self, context: Mapping[str, float]) -> Self:
+        axes = {name: self.axes[name].only(np.array([value])) for name, value in context.items()}
+        return self.narrowed(axes) if axes else self
 
-    def _neighbours(self, points: Tensor) -> Tensor:
-        """Return the points with one label changed, or one discrete number moved by a place.
+    def with_constraints(self, constraints: Sequence[Constraint]) -> Self:
+        result = self._copy()
+        result._allow(self.axes, constraints)
+        return result
 
-        Under an `AtMost`, an input that is in use may also give its value to one that is not.
-        """
-        values = self.filled(points.cpu().numpy())
-        found = [values[:0]]
-        for k, axis in enumerate(self.axes.values()):
-            if isinstance(axis, Category):
-                options = list(axis.every())
-            else:
-                options = [axis.moved(values[:, k], s) for s in (-1, 1) if axis.size < math.inf]
-            for option in options if axis.size > 1 else ():
-                found.append(values.copy())
-                found[-1][:, k] = option
-        for _, places in self.region.groups if self.region else ():
-            is_used, own = values[:, places] != 0, np.array(places)
-            swaps = np.argwhere(is_used[:, :, None] & ~is_used[:, None])
-            rows, old, new = swaps[:: len(swaps) // RAW_SAMPLES + 1].T
-            found.append(swapped := values[rows])
-            swapped[range(len(rows)), own[new]] = values[rows, own[old]]
-            swapped[range(len(rows)), own[old]] = 0.0
-            swapped[:] = self.filled(self.encode(swapped).numpy())
-        return self._valid(np.vstack(found), points)
+    def place_of(self, name: str) -> int:
+        return list(self.axes).index(name)
 
-    def climb(
-        self,
-        acqf: Acquisition,
-        points: Tensor,
-        free: Sequence[int],
-        steps: int,
-        several: bool,
-        moves: Array | bool = True,
-    ) -> Tensor:
-        """Return where the points end if their `free` columns climb, the best first.
+    def columns_of(self, name: str) -> list[int]:
+        place = self.place_of(name)
+        return [column for column, k in enumerate(self.groups) if k == place]
+
+    def outside(self, values: Array) -> Array:
+        """Return how far each run lies outside the inputs' ranges, as a multiple of those."""
+        pairs = zip(self.inputs, values.T, strict=True)
+        return np.max([axis.outside(column) for axis, column in pairs], 0)
+
+    def lacking(self, values: Array) -> list[str]:
+        """Return the inputs that apply to one run's `K` values, and that have no possible value."""
+        applies = ~np.isnan(self.blanked(np.nan_to_num(values[None]))[0])
+        return [
+            name
+            for k, (name, axis) in enumerate(self.axes.items())
+            if applies[k] and not axis.can_hold(values[k])
+        ]
+
+    def counts(self, values: Array) -> Array:
+        """Return which runs would be valid now, given their inputs as they were written down."""
+        result = np.ones(len(values), bool)
+        for (name, axis), column in zip(self.axes.items(), values.T, strict=True):
+            if name not in self.contexts or isinstance(axis, Category):
+                result &= axis.counts(column) | np.isnan(column)
+        if self.region is not None:
+            result &= self.region.contains(values, loosely=True)
+        return result
+
+    def with_input(
+        self, values: Array, k: int, column: Array, repairs: bool
+    ) -> tuple[Array, Array]:
+        """Give input k new values. Return the blanked values, and which of them are valid.
 
         Args:
-            moves: Which of each point's columns may move.
+            values: None may be NaN.
+            repairs: Let other inputs make up for it by the least change, as in a mixture.
         """
-        if not free:
-            return points
-        found, moves = points, np.broadcast_to(moves, points.shape)
-        climbed = functools.partial(self._climbed, free=free, steps=steps, several=several)
-        tolerance = search.TOLERANCE
-        is_relaxed = not set(free) <= set(self.continuous)
-        for smoother in () if is_relaxed else acqf.smoothed(points):
-            found, values = climbed(smoother, found, moves, tolerance)
-            best = values.argsort(descending=True)[: None if several else _FINALISTS].tolist()
-            # The first start goes along, in case smoothing has led all of them astray.
-            found = torch.cat([points[:1], found[best]])
-            moves = np.vstack([moves[:1], moves[best]])
-            tolerance = search.TOLERANCE if several else _FINE_TOLERANCE
-        return search.in_order(*climbed(acqf, found, moves, tolerance))
+        result = values.copy()
+        result[:, k] = column
+        if self.region is None:
+            return result, np.ones(len(result), bool)
+        blanked = self.blanked(result)
+        if repairs:
+            invalid = ~self.region.contains(blanked)
+            if invalid.any():
+                held = np.arange(len(self.axes)) == k
+                blanked[invalid] = repair(self.region, result[invalid], held=held)
+        return blanked, self.region.contains(blanked)
 
-    def _climbed(
-        self,
-        acqf: Acquisition,
-        points: Tensor,
-        moves: Array,
-        tolerance: float,
-        *,
-        free: Sequence[int],
-        steps: int,
-        several: bool,
-    ) -> tuple[Tensor, Tensor]:
-        mask = np.isin(np.arange(self.width), free) & moves
-        if self.whens:
-            mask = mask & ~np.isnan(self.decode(points))[:, self.groups]
-        part, project = search.Part(acqf, *self.ends), None
-        if self.region is not None and {self.groups[c] for c in free} & {*self.region.places}:
-            project = part.projection(functools.partial(self.project, free=free))
-        starts = part.unit(points)[:, None]
-        unit, values = search.climb(part, starts, mask, steps, several, project, tolerance)
-        found = part.points(unit[:, 0])
-        if project is not None and set(free) <= set(self.continuous):
-            found = self.checked(found, points)
-        return found, values
+    def far_outside(self, argument: str, values: Array, names: Any = None) -> Iterator[str]:
+        """Yield a warning for each input with told values that are likely mistakes."""
+        for k, (name, axis) in enumerate(self.axes.items()):
+            column = values[:, k]
+            if axis.width:
+                is_far = (np.abs(axis.encode(column) - 0.5) > 0.5 + _FAR_OUTSIDE).any(1)
+            else:
+                is_far = np.abs(column - axis.low) > _FAR_OUTSIDE * abs(axis.low)
+            if is_far.any():
+                yield (
+                    f"{argument} has {column[is_far][0]:g} in input {names[k] if names else name}, "
+                    f"far outside its bounds [{axis.low:g}, {axis.high:g}]. Such runs inform the "
+                    "model, and do not count as achieved. Check the order and units of the inputs."
+                )
+
+
+def _in_order(whens: Mapping[int, Test], names: Sequence[str]) -> dict[int, Test]:
+    """Return the tests of inputs, by their places, so that each comes after those that it reads."""
+    try:
+        order = graphlib.TopologicalSorter({k: one.columns for k, one in whens.items()})
+        return {k: whens[k] for k in order.static_order() if k in whens}
+    except graphlib.CycleError as error:
+        circle = " on ".join(names[k] for k in reversed(error.args[1]))
+        raise ValueError(f"when must make no input depend on itself, got {circle}") from None
+
+
+def _by_place(
+    axes: Mapping[str, InputAxis], declared: Sequence[Constraint], whens: Mapping[int, Test]
+) -> Constraints:
+    """Return declared constraints as the search takes them."""
+    names = list(axes)
+    linear = [one for one in declared if isinstance(one, Linear)]
+    counts = [one for one in declared if isinstance(one, AtMost)]
+    conditions = [one.expression for one in declared if isinstance(one, Condition)]
+    named = [name for one in linear for name in one.coefficients]
+    named += [name for one in counts for name in one.names]
+    numeric = [name for name, axis in axes.items() if isinstance(axis, Number)]
+    others = [name for name in dict.fromkeys(named) if name not in numeric]
+    if others:
+        raise ValueError(f"constraints must name numeric inputs, of {numeric}, got {others}")
+    return Constraints(
+        linear=_linear_rows(names, linear) if linear else None,
+        groups=[Group(one.count, [names.index(name) for name in one.names]) for one in counts],
+        conditions=[Expression(Source("Condition", one), axes, is_test=True) for one in conditions],
+        whens=whens,
+    )
+
+
+def _linear_rows(names: list[str], constraints: list[Linear]) -> LinearRows:
+    used = [name for name in names if any(name in one.coefficients for one in constraints)]
+    coefficients = [[one.coefficients.get(name, 0.0) for name in used] for one in constraints]
+    lower = [-np.inf if one.lower is None else one.lower for one in constraints]
+    upper = [np.inf if one.upper is None else one.upper for one in constraints]
+    return LinearRows(
+        places=[names.index(name) for name in used],
+        coefficients=np.array(coefficients),
+        limits=np.array([lower, upper], dtype=float),
+    )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from r2bo._lab.spaces.axes import Axis, Category
+from r2bo._lab.spaces.axes import Category, InputAxis
 from r2bo._lab.spaces.parser import Node, Source, parse
 
 Array = np.ndarray
@@ -56,7 +56,7 @@ class Expression:
         columns: The places of the inputs that it reads.
     """
 
-    def __init__(self, source: Source, axes: Mapping[str, Axis], is_test: bool) -> None:
+    def __init__(self, source: Source, axes: Mapping[str, InputAxis], is_test: bool) -> None:
         binder = _Binder(source, axes)
         self.text, self._tree = source.text, binder.bound(parse(source), is_test)
         self.columns = sorted(binder.columns)
@@ -132,7 +132,7 @@ class _Evaluation:
 class _Binder:
     """Checks names, labels and types, and replaces names by columns and labels by tables."""
 
-    def __init__(self, source: Source, axes: Mapping[str, Axis]) -> None:
+    def __init__(self, source: Source, axes: Mapping[str, InputAxis]) -> None:
         self._source, self._axes, self.columns = source, axes, set[int]()
         self._bound: dict[int, Node] = {}  # so that a node that is shared stays so
 

@@ -11,7 +11,8 @@ from r2bo._lab.spaces.constraints import Constraint, read_constraints
 from r2bo._lab.spaces.domain import Domain
 from r2bo._lab.spaces.inputs import Choice, Context, Input, Label, Levels
 from r2bo._lab.spaces.pool import Rows
-from r2bo._lab.spaces.where import check_constraints, conflict
+from r2bo._lab.spaces.where import check_constraints
+from r2bo._search.constraints import conflict
 from r2bo._support import checks
 
 

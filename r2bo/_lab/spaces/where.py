@@ -1,45 +1,22 @@
 """Narrowing a domain for one call, and naming what conflicts if nothing is left."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from r2bo._lab.spaces.axes import Axis, Category
+from r2bo._lab.spaces.axes import Category, InputAxis, Number
 from r2bo._lab.spaces.constraints import Condition
 from r2bo._lab.spaces.domain import Domain
+from r2bo._search.constraints import conflict
 from r2bo._support import checks
-
-T = TypeVar("T")
-
-
-def conflict(parts: Sequence[T], is_empty: Callable[[list[T]], bool]) -> list[T]:
-    """Return parts that leave no valid point and of which none can be spared, or else none."""
-    if not parts or not is_empty(list(parts)):
-        return []
-    return _needed([], list(parts), is_empty)
-
-
-def _needed(given: list[T], parts: list[T], is_empty: Callable[[list[T]], bool]) -> list[T]:
-    """Return the parts that a conflict needs beside those `given`, by Junker's QuickXplain.
-
-    It halves the parts, since each test of an empty region takes long.
-    """
-    if len(parts) == 1:
-        return parts
-    first, second = parts[: len(parts) // 2], parts[len(parts) // 2 :]
-    if is_empty(given + first):
-        return _needed(given, first, is_empty)
-    from_second = _needed(given + first, second, is_empty)
-    if is_empty(given + from_second):
-        return from_second
-    return _needed(given + from_second, first, is_empty) + from_second
 
 
 def check_constraints(domain: Domain) -> Domain:
     """Return the domain, unless its constraints leave no valid point."""
-    if clash := conflict(domain.constraints, lambda some: domain.with_constraints(some).is_empty()):
+    clash = conflict(domain.constraints, lambda some: domain.with_constraints(some).is_empty())
+    if clash:
         raise ValueError(
             "constraints must leave some point within the inputs' ranges, got: "
             + "; ".join(map(str, clash))
@@ -53,15 +30,17 @@ def restricted(domain: Domain, where: Any) -> Domain:
         raise TypeError(f"where must be a dict from inputs to their values, got {where!r}")
     if not where:
         return domain
-    if unknown := [name for name in where if name not in domain.axes]:
+    unknown = [name for name in where if name not in domain.axes]
+    if unknown:
         raise ValueError(f"where must name inputs, of {list(domain.axes)}, got {unknown}")
     axes = {name: _axis(domain, name, given) for name, given in where.items()}
     chosen = [name for name in axes if name not in domain.contexts]
 
     def part(some: list[Any]) -> Domain:
-        own = {name: axes[name] for name in some if isinstance(name, str)}
-        rules = [one for one in some if not isinstance(one, str)]
-        return domain.with_constraints(rules).narrowed(own, _applying(domain, own.keys() & chosen))
+        """Take names of inputs in `where`, and constraints."""
+        kept = {name: axes[name] for name in some if isinstance(name, str)}
+        constrained = domain.with_constraints([one for one in some if not isinstance(one, str)])
+        return constrained.narrowed(kept, _applying(domain, kept.keys() & chosen))
 
     result = domain.narrowed(axes, _applying(domain, chosen))
     if result.is_empty():
@@ -73,25 +52,29 @@ def restricted(domain: Domain, where: Any) -> Domain:
 
 def sharing(domain: Domain, names: Sequence[str], values: np.ndarray) -> Domain:
     """Return the domain in which some inputs are as in the `K` values of one valid point."""
-    own = {name: values[list(domain.axes).index(name)] for name in names}
-    axes = {n: domain.axes[n].only(np.array([v])) for n, v in own.items() if not math.isnan(v)}
-    absent = [Condition(f"not ({one})") for one in _applying(domain, own.keys() - axes)]
+    axes = {}
+    for name in names:
+        value = values[domain.place_of(name)]
+        if not math.isnan(value):
+            axes[name] = domain.axes[name].only(np.array([value]))
+    absent = [Condition(f"not ({one})") for one in _applying(domain, set(names) - axes.keys())]
     result = domain.narrowed(axes, [*_applying(domain, axes), *absent])
     result.example = values[None]
     return result
 
 
-def _applying(domain: Domain, names: Any) -> list[Condition]:
+def _applying(domain: Domain, names: Collection[str]) -> list[Condition]:
     """Return the conditions under which those inputs apply."""
     tests: Any = domain.whens
-    return [
-        Condition(tests[k].text) for k, n in enumerate(domain.axes) if n in names and k in tests
-    ]
+    places = [k for k, name in enumerate(domain.axes) if name in names]
+    return [Condition(tests[k].text) for k in places if k in tests]
 
 
-def _axis(domain: Domain, name: str, given: Any) -> Axis:
-    axis, argument = domain.axes[name], f"where[{name!r}]"
-    given = given.tolist() if hasattr(given, "tolist") else given
+def _axis(domain: Domain, name: str, given: Any) -> InputAxis:
+    axis = domain.axes[name]
+    argument = f"where[{name!r}]"
+    if hasattr(given, "tolist"):
+        given = given.tolist()
     listed = list(given) if isinstance(given, list | tuple | set | range) else [given]
     if name in domain.contexts and len(listed) != 1:
         raise ValueError(f"{argument} must be one value, as it is a context, got {given!r}")
@@ -107,9 +90,14 @@ def _axis(domain: Domain, name: str, given: Any) -> Axis:
         values = np.array([checks.number(argument, one, -math.inf) for one in listed])
         found = axis.only(axis.snap(values)) if listed and axis.allows(values).all() else None
     if found is None:
-        allowed = f"from {axis.low:g} to {axis.high:g}" + f" in steps of {axis.step or 0:g}" * bool(
-            axis.step
+        raise ValueError(
+            f"{argument} must leave a value that is allowed, {_allowed(axis)}, got {given!r}"
         )
-        allowed = allowed if axis.levels is None else f"of {axis.levels[:20].tolist()}"
-        raise ValueError(f"{argument} must leave a value that is allowed, {allowed}, got {given!r}")
     return found
+
+
+def _allowed(axis: Number) -> str:
+    if axis.levels is not None:
+        return f"of {axis.levels[:20].tolist()}"
+    text = f"from {axis.low:g} to {axis.high:g}"
+    return f"{text} in steps of {axis.step:g}" if axis.step else text

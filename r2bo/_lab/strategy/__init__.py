@@ -1,7 +1,7 @@
 """One round of the loop, for every front end: the paper's Algorithm 1, and added rules."""
 
-from r2bo._lab.strategy.engine import RULES, Progress, Request, Schedule, Strategy
 from r2bo._lab.strategy.remote import remote_from
+from r2bo._lab.strategy.strategy import RULES, Progress, Request, Schedule, Strategy
 from r2bo._lab.strategy.surrogate import Observations, Surrogate, added_later
 
 __all__ = [

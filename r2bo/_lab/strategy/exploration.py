@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo._acquisition import Criterion
-from r2bo._engine.posterior import Known
-from r2bo._lab.spaces import SAME_POINT, is_near
 from r2bo._lab.strategy.round import Round, Rule
+from r2bo._search.criterion import Criterion
+from r2bo._search.points import SAME_POINT, is_near
 
 _POINTS_PER_INPUT = 20  # a shorter run cannot afford to look for other modes
 _EXPLOIT_EVERY = 3  # one pick in this many is never spent on exploring
@@ -31,12 +30,14 @@ class VarianceReduction(Rule):
         is_long = is_current.sum() >= _POINTS_PER_INPUT * now.domain.num_inputs
         if not (now.explores and is_long) or turn % _EXPLOIT_EVERY == 1:
             return None
-        if len(feasible := _feasible(now, points)) == 0:
+        feasible = _feasible(now, points)
+        if len(feasible) == 0:
             return None
         removed = _removed(now, feasible)
-        is_worth = (removed.max() / (len(points) * now.goals.M)).sqrt() > _LEAST_REDUCTION
-        now.explores = bool(is_worth)  # further picks only lower the variance
-        return feasible[removed.argmax()][None] if is_worth else None
+        if (removed.max() / (len(points) * now.goals.M)).sqrt() > _LEAST_REDUCTION:
+            return feasible[removed.argmax()][None]
+        now.explores = False  # further picks only lower the variance
+        return None
 
 
 class NoRepeats(Rule):
@@ -47,18 +48,21 @@ class NoRepeats(Rule):
     front or into the feasible region.
     """
 
-    def review(self, now: Round, best: Tensor, acqf: Criterion, points: Tensor) -> Tensor:
+    def review(self, now: Round, best: Tensor, criterion: Criterion, points: Tensor) -> Tensor:
+        if len(points) == 0:
+            return best
         repeats = now.domain.is_near(best, now.taken, SAME_POINT) & bool(now.domain.continuous)
-        if len(points) == 0 or (not (is_repeat := repeats[0]) and acqf.improves(best[:1])):
-            return best[~repeats] if len(points) else best
-        best = best[:1]
+        is_repeat = bool(repeats[0])
+        if not is_repeat and criterion.improves(best[:1]):
+            return best[~repeats]
         feasible = _feasible(now, points)
-        if not (is_repeat or len(feasible)):
-            return best
-        removed = _removed(now, points := torch.cat([best, feasible if len(feasible) else points]))
+        if not is_repeat and len(feasible) == 0:
+            return best[:1]
+        others = feasible if len(feasible) else points
+        removed = _removed(now, torch.cat([best[:1], others]))
         if not is_repeat and removed[0] > _LITTLE * removed.max():
-            return best
-        return points[1 + removed[1:].argmax()][None]
+            return best[:1]
+        return others[removed[1:].argmax()][None]
 
 
 class RepeatFarValues(Rule):
@@ -66,8 +70,9 @@ class RepeatFarValues(Rule):
 
     def pick(self, now: Round, turn: int, points: Tensor) -> Tensor | None:
         asked = torch.cat([now.pending, now.closed])
-        for point in now.X[now.model.screened.unconfirmed.nonzero()[0].tolist()].split(1):
-            if len(point) and now.domain.can_repeat(point) and not is_near(point, asked, 1e-9):
+        for row in now.model.screened.unconfirmed.nonzero()[0].tolist():
+            point = now.X[row : row + 1]
+            if now.domain.can_repeat(point) and not is_near(point, asked, 1e-9):
                 return point
         return None
 
@@ -75,18 +80,24 @@ class RepeatFarValues(Rule):
 def _feasible(now: Round, points: Tensor) -> Tensor:
     """Keep the points whose medians meet the constraints, as only those need a map."""
     for chance in now.chances:
-        logs = chance.log_chances(points.cpu().numpy())[0] if len(points) else np.zeros(0)
-        points = points[np.flatnonzero(logs > math.log(_SAFE)).tolist()]
+        if len(points) == 0:
+            break
+        log_chances, _ = chance.log_chances(points.cpu().numpy())
+        points = points[np.flatnonzero(log_chances > math.log(_SAFE)).tolist()]
     for limit in now.goals.limits:
-        if len(points) and isinstance(part := now.model.parts[limit.column], Known):
-            values = points.new_tensor(part.on_arrays(points.numpy(), False)[0])
-        elif len(points) and limit.column >= now.goals.M:
-            gp = now.given_pending(limit.column)
-            values = (gp.untransform or torch.clone)(gp.moments(points[:, None])[0].flatten())
-        else:
-            continue
-        points = points[limit.side * (values - limit.bound) <= 0]
+        is_measured_objective = limit.column < now.goals.M and limit.column in now.model.gps
+        if len(points) and not is_measured_objective:
+            medians = _medians(now, limit.column, points)
+            points = points[limit.side * (medians - limit.bound) <= 0]
     return points
+
+
+def _medians(now: Round, column: int, points: Tensor) -> Tensor:
+    if column not in now.model.gps:
+        values, _ = now.model.formula(column).on_arrays(points.cpu().numpy(), differentiate=False)
+        return points.new_tensor(values)
+    gp = now.given_pending(column)
+    return gp.untransformed(gp.moments(points[:, None]).means.flatten())
 
 
 def _removed(now: Round, points: Tensor) -> Tensor:
@@ -94,7 +105,7 @@ def _removed(now: Round, points: Tensor) -> Tensor:
     removed = points.new_zeros(len(points))
     objectives = {k: gp for k, gp in now.model.gps.items() if k < now.goals.M}
     for column, gp in (objectives or now.model.gps).items():
-        covariance = now.given_pending(column).moments(points[None])[1][0, 0] / gp.unit**2
+        covariance = now.given_pending(column).moments(points[None]).covariance[0, 0] / gp.unit**2
         # Observing x lowers the variance at x' by cov(x, x')^2 / (var(x) + noise).
         observed = covariance.diagonal().clamp_min(0) + gp.noise.mean() + 1e-8
         span = max(1.0, gp.targets.standard.max() - gp.targets.standard.min())

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from r2bo._lab.spaces import distinct
 from r2bo._lab.strategy.round import Round, Rule
+from r2bo._search.points import distinct
 
 _TIE_TOLERANCE = 1e-6  # as a share of the range
 _ATTEMPTS = 2  # further runs, from searches, that must have come to a tie and no further
@@ -30,15 +30,19 @@ class UpperLimits(Rule):
     """
 
     def prepare(self, now: Round) -> None:
+        if not now.is_default or now.number % _UNLIMITED_EVERY == 0:
+            return
         Y = now.goals.objectives(now.Y)
-        low, high = Y.nan_to_num(torch.inf).amin(0), Y.nan_to_num(-torch.inf).amax(0)
+        low = Y.nan_to_num(torch.inf).amin(0)
+        high = Y.nan_to_num(-torch.inf).amax(0)
         at_top = (high - _TIE_TOLERANCE * (high - low) <= Y) & now.achieved[:, None]
-        limited = torch.zeros_like(high, dtype=torch.bool)
+        is_limited = torch.zeros_like(high, dtype=torch.bool)
         for k in range(now.goals.M):
-            limited[k] = bool(high[k] > low[k]) and _is_limit(now, k, at_top[:, k])
-        applies = now.is_default and now.number % _UNLIMITED_EVERY and limited.any()
-        if applies and not (at_top & limited).all(-1).any():
-            now.goals = now.goals._replace(caps=tuple(high.where(limited, torch.inf).tolist()))
+            is_limited[k] = bool(high[k] > low[k]) and _is_limit(now, k, at_top[:, k])
+        would_leave_no_gain = (at_top & is_limited).all(-1).any()
+        if is_limited.any() and not would_leave_no_gain:
+            caps = high.where(is_limited, torch.inf)
+            now.goals = now.goals._replace(caps=tuple(caps.tolist()))
 
 
 def _is_limit(now: Round, objective: int, at_top: Tensor) -> bool:

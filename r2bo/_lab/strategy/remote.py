@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
+from r2bo._fitting.screening import HUGE
+
 Array = np.ndarray
 _LEAST_INSIDE = 3  # values that show how much a result varies in the space
 _LEAST_DISTANCE = 1.0  # in ranges: runs nearer to the space are always kept
-_HUGE = 1e100  # arithmetic on a larger value could overflow
 _FAR = 30.0  # in spreads of the values in the space
 
 
@@ -24,7 +25,7 @@ def remote_from(distances: Array, Y: Array) -> float:
     """
     result = math.inf
     for y in Y.T:
-        is_known = np.abs(y) < _HUGE
+        is_known = np.abs(y) < HUGE
         inside = y[is_known & (distances == 0)]
         is_outside = is_known & (distances > _LEAST_DISTANCE)
         if len(inside) < _LEAST_INSIDE or np.ptp(inside) == 0 or not is_outside.any():

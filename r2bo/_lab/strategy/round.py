@@ -5,12 +5,12 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from r2bo._acquisition import Criterion
 from r2bo._engine.posterior import ExactGP
 from r2bo._fitting import Classifier
 from r2bo._fitting.goals import Goals
 from r2bo._lab.spaces import Domain
 from r2bo._lab.strategy.surrogate import Surrogate
+from r2bo._search.criterion import Criterion
 from r2bo._utilities.base import R2Utility
 
 
@@ -56,8 +56,9 @@ class Round:
     def given_pending(self, column: int) -> ExactGP:
         """Return an output's GP with its values at the pending points known to be at the mean."""
         count, gp = self._given.get(column, (0, self.model.gps[column].exact))
-        if len(new := self.pending[count:]):
-            gp = gp.conditioned(new, new.new_zeros(1, len(new), 1))[0]
+        new = self.pending[count:]
+        if len(new):
+            gp = gp.known_at_mean(new)
         self._given[column] = len(self.pending), gp
         return gp
 
@@ -77,6 +78,6 @@ class Rule:
         """
         return None
 
-    def review(self, now: Round, best: Tensor, acqf: Criterion, points: Tensor) -> Tensor:
+    def review(self, now: Round, best: Tensor, criterion: Criterion, points: Tensor) -> Tensor:
         """Return the points that a search found, the `best` first, or others."""
         return best

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo._acquisition import Criterion
-from r2bo._lab.spaces import RESTARTS, STEPS, Domain, ranked, sharing
+from r2bo._lab.spaces import Domain, sharing
+from r2bo._search.climb import RESTARTS, Effort, ranked
+from r2bo._search.criterion import Criterion
 
 _OPTIONS = 14  # values whose batches are compared
+_STEPS = 30  # of the search for the best single points
 _MOVED = 128  # points that a batch is picked from, at each value
 
 
@@ -22,16 +24,20 @@ def options(
     Values with fewer than q rows left in a pool are passed over. So are those with fewer than q
     untried points of a grid. If all have fewer, only the one with most is yielded.
     """
-    values, used, is_found = domain.decode(points), domain.decode(taken), False
-    places = [list(domain.axes).index(name) for name in names]
+    values = domain.decode(points)
+    used = domain.decode(taken)
+    places = [domain.place_of(name) for name in names]
     keys = np.nan_to_num(values[:, places], nan=np.inf)
+    _, first_rows = np.unique(keys, axis=0, return_index=True)
     too_small = []
-    for row in np.sort(np.unique(keys, axis=0, return_index=True)[1]):
+    is_found = False
+    for row in np.sort(first_rows):
         part = sharing(domain, names, values[row])
         if part.count_left(used) < q:
             continue
         option = part, points[(keys == keys[row]).all(1).tolist()]
-        if (untried := part.count_untried(taken)) < q:
+        untried = part.count_untried(taken)
+        if untried < q:
             too_small.append((untried, option))
         else:
             is_found = True
@@ -45,9 +51,10 @@ def options(
 
 
 def best_shared(
-    acqf: Criterion,
+    criterion: Criterion,
     domain: Domain,
     names: Sequence[str],
+    *,
     near: Tensor,
     taken: Tensor,
     q: int,
@@ -59,16 +66,22 @@ def best_shared(
     scored by a greedy batch from the best points, moved to that value.
     """
     spread, raw = domain.raw_samples(near, seed, taken)
-    raw = ranked(acqf.rough, raw)
-    found = domain.maximize(acqf, raw[: 6 * RESTARTS], taken, RESTARTS, STEPS // 2, True)
-    best, scores = torch.cat([found[:RESTARTS], _some(raw, 2 * _MOVED)]), []
-    middle = domain.nearest(found[:RESTARTS].median(0, True).values)
-    tried = torch.cat([found[:3], middle, spread, raw])
-    for own, points in itertools.islice(options(domain, names, tried, taken, q), _OPTIONS):
-        moved = domain.untried(own.nearest(best), taken)
-        points = _some(ranked(acqf.rough, torch.cat([moved, points])), min(3 * q + 12, _MOVED))
-        scores.append((acqf.batch_gain(points, q), acqf(points[:8, None]).max().item(), own))
-    return max(scores, key=lambda one: one[:2])[2]
+    raw = ranked(criterion.rough, raw)
+    effort = Effort(steps=_STEPS, several=True)
+    maxima = domain.maximize(criterion, raw[: 6 * RESTARTS], taken, effort)[:RESTARTS]
+    good = torch.cat([maxima, _some(raw, 2 * _MOVED)])
+    middle = domain.nearest(maxima.median(0, keepdim=True).values)
+    tried = torch.cat([maxima[:3], middle, spread, raw])
+    parts = []
+    scores = []
+    for part, points in itertools.islice(options(domain, names, tried, taken, q), _OPTIONS):
+        moved = domain.untried(part.nearest(good), taken)
+        points = ranked(criterion.rough, torch.cat([moved, points]))
+        points = _some(points, min(3 * q + 12, _MOVED))
+        best_single = criterion(points[:8, None]).max().item()  # which decides if none gains
+        parts.append(part)
+        scores.append((criterion.batch_gain(points, q), best_single))
+    return parts[scores.index(max(scores))]
 
 
 def _some(points: Tensor, count: int) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo._engine.posterior import ExactGP, Known
+from r2bo._engine.posterior import Known, Part
 from r2bo._fitting import (
     Classifier,
     Features,
@@ -21,7 +21,8 @@ from r2bo._fitting import (
     usable,
 )
 from r2bo._fitting.goals import Goals
-from r2bo._lab.spaces import NEAR, Domain, Expression, settings
+from r2bo._lab.spaces import Category, Domain, Expression
+from r2bo._search.points import NEAR, settings
 from r2bo._support.threads import one_blas_thread
 
 Array = np.ndarray
@@ -67,8 +68,9 @@ class Observations(NamedTuple):
         columns = [k for k in range(len(counts)) if k not in goals.tests]
         kept = [k for k in columns if counts[k] >= 2]
         is_new = self.unasked.any(0).tolist()
-        is_ready = kept and kept[0] < goals.M and all(is_new[k] for k in {*columns} - {*kept})
-        return kept if is_ready else None
+        has_objective = any(k < goals.M for k in kept)
+        lacks_only_new = all(is_new[k] for k in columns if k not in kept)
+        return kept if has_objective and lacks_only_new else None
 
 
 def added_later(Y: Array, is_earlier: Array) -> Array:
@@ -116,45 +118,53 @@ class Surrogate:
         starts: Starts,
         turn: int,
     ) -> Self:
-        assert (columns := data.modelled(wanted)) is not None
+        columns = data.modelled(wanted)
+        assert columns is not None
         goals, factors = wanted.only(columns).signed(data.Y[:, columns])
         features = Features.of(data.X, domain.groups, domain.radial if rules else ())
-        told, noise, unasked = (
-            part.cpu().numpy()
-            for part in (
-                data.Y[:, columns] * factors,
-                data.noise[:, columns],
-                data.unasked[:, columns],
-            )
-        )
+        told = (data.Y[:, columns] * factors).cpu().numpy()
+        noise = data.noise[:, columns].cpu().numpy()
+        unasked = data.unasked[:, columns].cpu().numpy()
         measured = [k for k in range(len(columns)) if k not in dict(goals.formulas)]
-        ranges = {k: (low, high) for k, low, high in goals.ranges}
         with one_blas_thread():
-            found = screen(features, told, noise, goals, rules, unasked)
-            features = features.toward_front(found.Y, goals, _kinds(domain, data))
-            own = found.Y[:, measured], found.noise[:, measured]
-            fitted, starts = fit_outputs(features, *own, rules, starts, turn)
-            tests, passed = {}, torch.ones_like(data.valid)
-            for limit in (one for one in wanted.limits if one.column in wanted.tests):
-                if not (margins := limit(data.Y)).isnan().all():
-                    tests[limit.column] = Classifier.fit(features, 0.5 - margins.cpu().numpy())
-                    passed &= ~(margins > 0)
-        gps = {
-            k: dataclasses.replace(gp, range=ranges.get(k))
-            for k, gp in zip(measured, fitted, strict=True)
-        }
+            screened = screen(features, told, noise, goals, rules, unasked)
+            features = features.toward_front(screened.Y, goals, _kinds(domain, data))
+            fitted, starts = fit_outputs(
+                features,
+                Y=screened.Y[:, measured],
+                noise=screened.noise[:, measured],
+                warped=rules,
+                starts=starts,
+                round_=turn,
+            )
+            tests, passed = _fit_tests(features, data, wanted)
+        ranges = {k: (low, high) for k, low, high in goals.ranges}
+        gps = {}
+        for k, gp in zip(measured, fitted, strict=True):
+            gps[k] = dataclasses.replace(gp, range=ranges.get(k))
         return cls(
-            domain, data, columns, factors, goals, found, gps, features, tests, passed, starts
+            domain=domain,
+            data=data,
+            columns=columns,
+            factors=factors,
+            goals=goals,
+            screened=screened,
+            gps=gps,
+            features=features,
+            tests=tests,
+            passed=passed,
+            starts=starts,
         )
 
     @functools.cached_property
-    def parts(self) -> list[ExactGP | Known]:
+    def parts(self) -> list[Part]:
         """One for each of the `columns`."""
-        formulas = dict(self.goals.formulas)
-        return [
-            self.gps[k].exact if k in self.gps else _known(self.domain, formulas[k], factor)
-            for k, factor in enumerate(self.factors.tolist())
-        ]
+        places = range(len(self.columns))
+        return [self.gps[k].exact if k in self.gps else self.formula(k) for k in places]
+
+    def formula(self, k: int) -> Known:
+        """Return the output at a place that has no GP."""
+        return _known(self.domain, dict(self.goals.formulas)[k], self.factors[k].item())
 
     @functools.cached_property
     def failures(self) -> Classifier | None:
@@ -168,24 +178,41 @@ class Surrogate:
         A continuous context is never repeated. So a run counts if it is near, or `by_model` if the
         GPs see little difference.
         """
-        is_in, moved = X.new_ones(len(X), dtype=torch.bool), X.clone()
+        is_in = X.new_ones(len(X), dtype=torch.bool)
+        moved = X.clone()
         for name, value in domain.context.items():
-            axis, columns = self.domain.axes[name], domain.columns_of(name)
+            axis = self.domain.axes[name]
+            columns = domain.columns_of(name)
             moved[:, columns] = X.new_tensor(axis.encode(np.array([value])))
-            reach = axis.share * min(NEAR, 0.25 / axis.size)
-            if axis.size == np.inf:
+            reach = axis.share * NEAR
+            if axis.size < np.inf:
+                reach = axis.share * min(NEAR, 0.25 / axis.size)
+            elif by_model:
                 logs = [gp.fit.theta[columns[0]] for gp in self.gps.values()]
-                lengthscale = np.exp(min(logs, default=3.0))
-                reach = max(axis.share * NEAR, by_model * _CONTEXT_REACH * lengthscale)
+                reach = max(reach, _CONTEXT_REACH * np.exp(min(logs, default=3.0)))
             is_in &= ((moved - X)[:, columns].abs() <= reach).all(1)
         return is_in, moved
+
+
+def _fit_tests(
+    features: Features, data: Observations, goals: Goals
+) -> tuple[dict[int, Classifier], Tensor]:
+    """Return a classifier for each output that passes or fails, and which runs failed none."""
+    tests = {}
+    passed = torch.ones_like(data.valid)
+    for limit in goals.limits:
+        margins = limit(data.Y)
+        if limit.column in goals.tests and not margins.isnan().all():
+            tests[limit.column] = Classifier.fit(features, 0.5 - margins.cpu().numpy())
+            passed &= ~(margins > 0)
+    return tests, passed
 
 
 def _kinds(domain: Domain, data: Observations) -> Array:
     """Number the runs by their discrete contexts, and by whether they are valid now."""
     names = [name for name in domain.contexts if domain.axes[name].size < np.inf]
     values = domain.filled(data.X.cpu().numpy())
-    contexts = values[:, [list(domain.axes).index(name) for name in names]]
+    contexts = values[:, [domain.place_of(name) for name in names]]
     return settings(np.column_stack([contexts, data.valid.cpu().numpy().astype(float)]))[1]
 
 
@@ -193,5 +220,5 @@ def _known(domain: Domain, expression: Expression, factor: float) -> Known:
     def function(unit: Array) -> Array:
         return factor * expression(domain.blanked(domain.filled(unit, rounded=False)))
 
-    numbers = [k for k in expression.columns if not hasattr([*domain.axes.values()][k], "labels")]
+    numbers = [k for k in expression.columns if not isinstance(domain.inputs[k], Category)]
     return Known(function, [column for column, k in enumerate(domain.groups) if k in numbers])

@@ -1,11 +1,5 @@
-"""Tools for the compiled functions. A module that holds any is imported on first use."""
+"""The back end in compiled code, for the CPU.
 
-import functools
-
-
-@functools.cache
-def can_compile() -> bool:
-    """False under `NUMBA_DISABLE_JIT`, where vector instructions cannot run and torch steps in."""
-    import numba
-
-    return not numba.config.DISABLE_JIT
+A module whose name starts with `compiled_` compiles as it is imported, and so is imported on first
+use.
+"""

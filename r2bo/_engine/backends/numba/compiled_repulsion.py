@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from r2bo._engine.repulsion import RADIUS
+from r2bo._engine.backends.torch.repulsion import RADIUS
 from r2bo._support.compiling import Array1, Array2, Array3, compiled
 
 

@@ -1,4 +1,4 @@
-"""An envelope in the fused back end's layout, and the calls to its compiled functions."""
+"""An envelope in the layout of the compiled functions, and the calls to those."""
 
 import functools
 
@@ -22,46 +22,62 @@ from r2bo._utilities.draw import Draw
 from r2bo._utilities.form import Form
 
 Array = np.ndarray
-_NO_WEIGHTS, _NO_GRADIENT = np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))
+_NO_WEIGHTS = np.empty((0, 0, 0))
+_NO_GRADIENT = np.empty((0, 0, 0, 0))
 _WORK_PER_THREAD = 2**23  # multiplications that repay the start of one
 
 
-class FusedBackend:
-    """Has the methods of `TorchBackend`, for a `Form` on the CPU."""
+class NumbaGains:
+    """`Gains` for a `Form` on the CPU."""
 
     def __init__(self, draw: Draw, levels: Tensor, extremes: Tensor) -> None:
-        form, J = draw.form, levels.shape[1]
+        form = draw.form
         assert form is not None
-        shifted = form.origin.shape[-1] > 1 or form.gamma > 0
-        offset = draw.offset if shifted else draw.offset + draw.scale * form.origin[:, 0]
+        J = levels.shape[1]
+        M = len(draw.scale)
+        is_shifted = form.origin.shape[-1] > 1 or form.gamma > 0
+        offset = draw.offset if is_shifted else draw.offset + draw.scale * form.origin[:, 0]
         # Codes span the extremes, and as much again on either side.
         low, high = (extremes - offset) / draw.scale
         width = torch.where(high > low, high - low, 1.0)
         frame = torch.stack([offset, 1 / draw.scale, low - width, 2**16 / (3 * width)])
-        self._frame, self._table = frame.detach().numpy(), table_of(form, J, shifted, SEGMENT)
-        self._numbers = Numbers(float(form.gamma), float(form.p), float(form.q), J)
-        self._any_size = Kind(form.reduction, shifted, form.gamma > 0, form.p == 2)
+        self._frame = frame.detach().numpy()
+        self._table = table_of(form, J, is_shifted, SEGMENT)
+        self._levels = levels
+        self._numbers = Numbers(gamma=float(form.gamma), p=float(form.p), q=float(form.q), J=J)
+        self._any_size = Kind(
+            reduction=form.reduction,
+            shifted=is_shifted,
+            augmented=form.gamma > 0,
+            euclidean=form.p == 2,
+        )
         # The commonest forms are compiled for each small M, which unrolls their loops.
-        M, self._levels = len(offset), levels
+        is_unrolled = form.is_minimum and not is_shifted and M <= 4
         self._kind = self._any_size._replace(
-            size=M * (form.is_minimum and not shifted and M <= 4),
-            squarings=count_squarings(M) * form.is_minimum,
+            size=M if is_unrolled else 0,
+            squarings=count_squarings(M) if form.is_minimum else 0,
         )
 
     def _raised(self, Y: Array, feasible: Array) -> Layout:
         """Return the raised levels. With no points, also make what the passes need beside them."""
-        (H, J), (_, _, padded) = self._levels.shape, self._table.shape
+        H, J = self._levels.shape
+        padded = self._table.shape[-1]
         levels = np.full((H, padded), np.inf)  # nothing reaches the padding
         levels[:, :J] = self._levels.numpy()
-        corners = np.empty((0 if Y.size else H, Y.shape[-1], padded), np.int16)
-        by_parameter = _NO_WEIGHTS if Y.size else self._table.transpose(0, 2, 1).copy()
-        layout = Layout(self._table, by_parameter, self._frame, levels, corners)
+        layout = Layout(
+            table=self._table,
+            by_parameter=_NO_WEIGHTS if Y.size else self._table.transpose(0, 2, 1).copy(),
+            frame=self._frame,
+            levels=levels,
+            corners=np.empty((0 if Y.size else H, Y.shape[-1], padded), np.int16),
+        )
         raiser(self._any_size)(self._numbers, layout, Y, feasible)
         return layout
 
     @functools.cached_property
     def _layout(self) -> Layout:
-        H, M = len(self._levels), self._frame.shape[1]
+        H = len(self._levels)
+        M = self._frame.shape[1]
         return self._raised(np.empty((H, 0, M)), np.empty((H, 0)))
 
     def raised(self, Y: Tensor, feasible: Tensor) -> Tensor:
@@ -76,11 +92,16 @@ class FusedBackend:
             shares = None if weights is None else weights[:, part].numpy()
             return self.on_arrays(Y[:, part].numpy(), shares, sums, differentiate)
 
-        pieces = min(torch.get_num_threads(), Y.numel() * self._levels.shape[1] // _WORK_PER_THREAD)
-        items = np.array_split(np.arange(Y.shape[1]), max(1, min(Y.shape[1], pieces)))
-        value, *gradients = zip(*in_parallel(evaluate, items), strict=True)
-        results = np.concatenate(value), *(np.concatenate(parts, 1) for parts in gradients)
-        return tuple(map(torch.from_numpy, results))
+        b = Y.shape[1]
+        work = Y.numel() * self._levels.shape[1]
+        num_pieces = max(1, min(b, torch.get_num_threads(), work // _WORK_PER_THREAD))
+        pieces = in_parallel(evaluate, np.array_split(np.arange(b), num_pieces))
+        values, grad_Y, grad_weights = zip(*pieces, strict=True)
+        return (
+            torch.from_numpy(np.concatenate(values)),
+            torch.from_numpy(np.concatenate(grad_Y, 1)),
+            torch.from_numpy(np.concatenate(grad_weights, 1)),
+        )
 
     def on_arrays(
         self, Y: Array, weights: Array | None, sums: Sums, differentiate: bool
@@ -88,9 +109,9 @@ class FusedBackend:
         """As `improvement`, without torch."""
         weights = _NO_WEIGHTS if weights is None else np.ascontiguousarray(weights)
         results = Results(
-            np.full(Y.shape[1], sums.least),
-            np.zeros(Y.shape) if differentiate else _NO_GRADIENT,
-            np.zeros(weights.shape) if differentiate else _NO_WEIGHTS,
+            value=np.full(Y.shape[1], sums.least),
+            grad_Y=np.zeros(Y.shape) if differentiate else _NO_GRADIENT,
+            grad_weights=np.zeros(weights.shape) if differentiate else _NO_WEIGHTS,
         )
         arguments = self._numbers, self._layout, np.ascontiguousarray(Y), weights
         if not sums.screened:
@@ -105,8 +126,10 @@ class FusedBackend:
 def table_of(form: Form, J: int, shifted: bool, multiple: int) -> Array:
     """Return the `(1 or H) x rows x J` table that `compiled_levels` reads, with J padded."""
     table = form.weights.expand(*form.weights.shape[:-1], J)
-    table = torch.cat([table, table * form.origin], -2) if shifted else table
-    rows, padding = table.detach().reshape(-1, *table.shape[-2:]).numpy(), -J % multiple
-    return np.ascontiguousarray(
-        np.pad(rows, [(0, 0), (0, 0), (0, padding)], "edge") if padding else rows
-    )
+    if shifted:
+        table = torch.cat([table, table * form.origin], -2)
+    rows = table.detach().reshape(-1, *table.shape[-2:]).numpy()
+    padding = -J % multiple
+    if padding:
+        rows = np.pad(rows, [(0, 0), (0, 0), (0, padding)], "edge")
+    return np.ascontiguousarray(rows)

@@ -6,7 +6,6 @@ sizes, and multiplies its zeros. It would also start threads that spin against r
 
 import numpy as np
 
-from r2bo._engine.backends.numba import can_compile
 from r2bo._engine.backends.numba.simd import LANES, load, load_one, multiply_add, splat, store
 from r2bo._support.compiling import Array3, Array4, compiled, inline
 
@@ -36,9 +35,7 @@ def pack(matrices: Array, transposed: bool) -> tuple[Array, Array]:
 
 
 @inline
-def _multiply_in_vectors(
-    rows: Array, count: int, panels: Array, extents: Array, out: Array
-) -> None:
+def multiply(rows: Array, count: int, panels: Array, extents: Array, out: Array) -> None:
     """Write the product of the first `count` of `rows` with one packed matrix to `out`."""
     k, step, width = panels.shape[1], rows.shape[1], out.shape[1]
     for panel in range(len(panels)):
@@ -55,11 +52,3 @@ def _multiply_in_vectors(
             store(out, at + width, b)
             store(out, at + 2 * width, c)
             store(out, at + 3 * width, d)
-
-
-def _multiply_in_numpy(rows: Array, count: int, panels: Array, extents: Array, out: Array) -> None:
-    matrix = np.concatenate(panels, 1)
-    out[:count, : matrix.shape[1]] = rows[:count, : len(matrix)] @ matrix
-
-
-multiply = _multiply_in_vectors if can_compile() else _multiply_in_numpy

@@ -1,9 +1,9 @@
-"""The calls to the compiled posterior. NumPy in, NumPy out."""
+"""The calls to the compiled posterior."""
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,119 +11,209 @@ from torch import Tensor
 
 from r2bo._engine.backends.numba.compiled_samples import backward, forward, unwarp
 from r2bo._engine.backends.numba.matmul import pack
-from r2bo._engine.posterior.exact import ExactGP
-from r2bo._engine.posterior.known import Clip, Known
-from r2bo._engine.posterior.priors import StationaryPrior
+from r2bo._engine.posterior import Clip, ExactGP, Known, Part, StationaryPrior
+from r2bo._support.autograd import needs_gradient, on_arrays, with_pull_back
 from r2bo._support.transforms import radius
 from r2bo.models import LogWarp
 
 Array = np.ndarray
+# Adds to the gradient in the points, given that in the samples.
+AddGradient = Callable[[Array, Array], None]
 
 
-class FusedSampler:
-    """Samples stationary GPs and formulas side by side, given the `H x q x outputs` draws of each.
+class _Entry(NamedTuple):
+    """GPs with their `H x q x outputs` draws, and their first column among the samples."""
+
+    gp: ExactGP
+    normals: Tensor
+    column: int
+
+
+class NumbaSampler:
+    """A `SampleFunction` for stationary GPs and formulas, given the draws of each.
 
     Attributes:
         work: The cost of one point, counted in samples.
     """
 
-    def __init__(self, parts: Sequence[ExactGP | Known], draws: Sequence[Tensor]) -> None:
-        edges = list(itertools.accumulate((part.outputs for part in parts), initial=0))
-        gps, column = [part for part in parts if isinstance(part, ExactGP)], edges[-1]
-        self._known = [(p, at) for p, at in zip(parts, edges, strict=False) if isinstance(p, Known)]
-        self._groups: list[Any] = []
-        # Neighbours of the same shape go to the sampler in one call.
-        for kind, run in itertools.groupby(zip(parts, draws, edges, strict=False), _kind):
-            if kind is not None:
-                (_, rank, members, _, radial), own = kind, list[Any](run)
-                *arrays, matrix = map(
-                    np.concatenate, zip(*(_arrays(*one[:2]) for one in own), strict=True)
-                )
-                shared = *map(np.ascontiguousarray, arrays), rank, members, own[0][2]
-                packed = [(*shared, *pack(matrix, flip)) for flip in (False, True)]
-                self._groups.append((*packed, radial and np.array(radial)))
-        self._ranges: list[tuple[Any, ...]] = []
-        self._transforms: list[Any] = []
-        warps = np.zeros((column, 6))
-        for part, edge in zip(parts, itertools.pairwise(edges), strict=True):
-            chain = list(
-                getattr(untransform := getattr(part, "untransform", None), "transforms", [])
-            )
-            if chain and isinstance(chain[0], Clip):
-                self._ranges.append((edge[0], *chain.pop(0).range))
-            if [type(one) for one in chain] == [LogWarp]:
-                warps[slice(*edge)] = chain[0].constants
-            elif chain:
-                self._transforms.append((untransform, slice(*edge)))
-        # The samples repeat with the outputs as their period, and a row of H periods vectorizes.
-        self._warps = np.tile(warps.T, len(draws[0])).copy() if warps.any() else None
-        self._shape, self._members = (len(draws[0]), column), math.lcm(*(gp.members for gp in gps))
-        self.work = len(draws[0]) * column + sum(gp.matrix.numel() for gp in gps) // 400
+    def __init__(self, parts: Sequence[Part], normals: Sequence[Tensor]) -> None:
+        columns = list(itertools.accumulate((part.outputs for part in parts), initial=0))
+        self._num_samples = len(normals[0])
+        self._outputs = columns[-1]
+        self._sources: list[_Formula | _Group] = []
+        entries = []
+        for part, draws, column in zip(parts, normals, columns[:-1], strict=True):
+            gp = part.as_gp()
+            if gp is None:
+                assert isinstance(part, Known)
+                self._sources.append(_Formula(part, column))
+            else:
+                entries.append(_Entry(gp, draws, column))
+        self._sources.extend(_Group(group) for group in _alike(entries))
+        self._transforms = _Transforms(entries, self._num_samples, self._outputs)
+        self._members = math.lcm(*(entry.gp.members for entry in entries))
+        size = sum(entry.gp.matrix.numel() for entry in entries)
+        self.work = self._num_samples * self._outputs + size // 400
 
-    def sample(
-        self, X: Array, keep: bool, count: int = 0
+    def __call__(self, X: Tensor) -> Tensor:
+        X = X.double()
+        differentiate = needs_gradient(X)
+        samples, pull_back = self.on_arrays(X.detach().numpy(), differentiate)
+        result = torch.from_numpy(samples)
+        if not differentiate:
+            return result
+        return with_pull_back(result, [X], lambda out: [torch.from_numpy(pull_back(out.numpy()))])
+
+    def on_arrays(
+        self, X: Array, differentiate: bool, count: int = 0
     ) -> tuple[Array, Callable[[Array], Array]]:
-        """Return `H x b x q x outputs` samples at `b x q x D` points, and a map back of gradients.
-
-        That map may be called only if `keep` is set. Otherwise a `count` may limit H.
-        """
-        X, (H, outputs) = np.array(X, dtype=np.float64, order="C"), self._shape
-        H = min(H, count + -count % self._members) or H
-        out = np.empty((H, *X.shape[:2], outputs))
-        saved, known = [], []
-        for part, column in self._known:
-            out[..., column], own = part.on_arrays(X, keep)
-            known.append((column, own))
-        for group, _, radial in self._groups:
-            extra, slopes = (None, None) if radial is None else radius(X, radial)
-            inputs = X if radial is None else np.concatenate([X, extra], -1)
-            saved.append((slopes, inputs, forward(*group, inputs, out, keep)))
-        if self._warps is not None:
-            rows = out.reshape(-1, H * outputs)
-            stretch = np.empty_like(rows if keep else rows[:1])
-            unwarp(rows, self._warps, stretch)
-        maps: list[Any] = []
-        for transform, columns in self._transforms:
-            out[..., columns], back = transform.on_arrays(out[..., columns], keep)
-            maps.append((back, columns))
-        for column, low, high in self._ranges:
-            is_inside = out[..., column] == (clipped := out[..., column].clip(low, high))
-            out[..., column] = clipped
-            maps.append((is_inside.__mul__, column))
+        """This is an `ArraySampleFunction`. If no gradient is wanted, a `count` may limit H."""
+        X = np.array(X, dtype=np.float64, order="C")
+        H = self._num_samples
+        if count:
+            H = min(H, count + -count % self._members)
+        out = np.empty((H, *X.shape[:2], self._outputs))
+        adders = [source.sample(X, out, differentiate) for source in self._sources]
+        transform_gradient = self._transforms.undo(out, differentiate)
 
         def pull_back(grad_out: Array) -> Array:
-            grad_out, grad_X = np.array(grad_out, order="C"), np.zeros(X.shape)
-            for column, own in known:
-                grad_X += grad_out[..., column].sum(0)[..., None] * own
-            if self._warps is not None:
-                grad_out *= stretch.reshape(grad_out.shape)
-            for back, columns in maps:
-                grad_out[..., columns] = back(grad_out[..., columns])
-            for (_, group, _), (slopes, inputs, kept) in zip(self._groups, saved, strict=True):
-                own = grad_X if slopes is None else np.zeros(inputs.shape)
-                backward(*group, inputs, *kept, grad_out, own)
-                if slopes is not None:
-                    grad_X += own[..., :-1] + own[..., -1:] * slopes
+            grad_out = np.array(grad_out, order="C")
+            transform_gradient(grad_out)
+            grad_X = np.zeros(X.shape)
+            for add_gradient in adders:
+                add_gradient(grad_out, grad_X)
             return grad_X
 
         return out, pull_back
 
 
-def _kind(entry: tuple[Any, ...]) -> tuple[torch.Size, int, int, int, Any] | None:
-    if isinstance(gp := entry[0], Known):
-        return None
-    radial = None if gp.prior.radial is None else gp.prior.radial.tolist()
-    return gp.matrix.shape[1:], gp.rank, gp.members, id(gp) if gp.members > 1 else 0, radial
+class _Formula(NamedTuple):
+    known: Known
+    column: int
+
+    def sample(self, X: Array, out: Array, differentiate: bool) -> AddGradient:
+        out[..., self.column], slopes = self.known.on_arrays(X, differentiate)
+
+        def add_gradient(grad_out: Array, grad_X: Array) -> None:
+            grad_X += grad_out[..., self.column].sum(0)[..., None] * slopes
+
+        return add_gradient
 
 
-def _arrays(gp: ExactGP, normals: Tensor) -> list[Array]:
-    prior, z, matrix = gp.prior, gp.by_gp(normals), gp.matrix
-    assert isinstance(prior, StationaryPrior)
-    if matrix.shape[-1] < gp.rank + z.shape[-1]:  # one mean shift for all samples
-        matrix = torch.cat([matrix, matrix[..., -1:].expand(-1, -1, -1, z.shape[-1] - 1)], -1)
-    frame, nu = (
-        torch.cat([prior.center, 1 / prior.lengthscale], 1),
-        z.new_full(z.shape[:1], prior.nu),
+class _Group:
+    """Neighbouring GPs of the same shape, which one call samples."""
+
+    def __init__(self, entries: list[_Entry]) -> None:
+        gp, _, column = entries[0]
+        by_kind = zip(*(_arrays(entry) for entry in entries), strict=True)
+        *arrays, matrix = (np.ascontiguousarray(np.concatenate(pieces)) for pieces in by_kind)
+        shared = (*arrays, gp.rank, gp.members, column)
+        self._forward_arguments = (*shared, *pack(matrix, transposed=False))
+        self._backward_arguments = (*shared, *pack(matrix, transposed=True))
+        radial = _radial(gp)
+        self._radial = None if radial is None else np.array(radial)
+
+    def sample(self, X: Array, out: Array, differentiate: bool) -> AddGradient:
+        inputs = X
+        if self._radial is not None:
+            distances, slopes = radius(X, self._radial)
+            inputs = np.concatenate([X, distances], -1)
+        kept = forward(*self._forward_arguments, inputs, out, differentiate)
+
+        def add_gradient(grad_out: Array, grad_X: Array) -> None:
+            if self._radial is None:
+                backward(*self._backward_arguments, inputs, *kept, grad_out, grad_X)
+                return
+            grad_inputs = np.zeros(inputs.shape)
+            backward(*self._backward_arguments, inputs, *kept, grad_out, grad_inputs)
+            grad_X += grad_inputs[..., :-1] + grad_inputs[..., -1:] * slopes
+
+        return add_gradient
+
+
+class _Transforms:
+    """The GPs' outcome transforms: r2bo's warps in compiled code, others in torch, then ranges."""
+
+    def __init__(self, entries: list[_Entry], H: int, outputs: int) -> None:
+        self._ranges: list[tuple[int, float, float]] = []
+        self._in_torch: list[tuple[Any, slice]] = []
+        warps = np.zeros((outputs, 6))
+        for gp, _, column in entries:
+            columns = slice(column, column + gp.outputs)
+            chain = [] if gp.untransform is None else list(gp.untransform.transforms)
+            if chain and isinstance(chain[0], Clip):
+                low, high = chain.pop(0).range
+                self._ranges.append((column, low, high))
+            if len(chain) == 1 and type(chain[0]) is LogWarp:
+                warps[columns] = chain[0].constants
+            elif chain:
+                self._in_torch.append((gp.untransform, columns))
+        # The samples repeat with the outputs as their period, and a row of H periods vectorizes.
+        self._warps = np.tile(warps.T, H).copy() if warps.any() else None
+
+    def undo(self, out: Array, differentiate: bool) -> Callable[[Array], None]:
+        """Map the samples in place. Return a function that maps a gradient back, in place too."""
+        if self._warps is not None:
+            rows = out.reshape(-1, out.shape[0] * out.shape[-1])
+            stretch = np.empty_like(rows if differentiate else rows[:1])
+            unwarp(rows, self._warps, stretch)
+        pull_backs: list[tuple[Callable[[Array], Array], slice | int]] = []
+        for transform, columns in self._in_torch:
+            out[..., columns], pull_back = on_arrays(transform, out[..., columns], differentiate)
+            pull_backs.append((pull_back, columns))
+        for column, low, high in self._ranges:
+            clipped = out[..., column].clip(low, high)
+            is_inside = out[..., column] == clipped
+            out[..., column] = clipped
+            pull_backs.append((is_inside.__mul__, column))
+
+        def transform_gradient(grad_out: Array) -> None:
+            if self._warps is not None:
+                grad_out *= stretch.reshape(grad_out.shape)
+            for pull_back, columns in pull_backs:
+                grad_out[..., columns] = pull_back(grad_out[..., columns])
+
+        return transform_gradient
+
+
+def _alike(entries: list[_Entry]) -> list[list[_Entry]]:
+    groups: list[list[_Entry]] = []
+    for entry in entries:
+        if groups and _can_follow(groups[-1][-1], entry):
+            groups[-1].append(entry)
+        else:
+            groups.append([entry])
+    return groups
+
+
+def _can_follow(first: _Entry, second: _Entry) -> bool:
+    """Whether they are neighbours of the same shape. An ensemble is a group of its own."""
+    return (
+        first.column + first.gp.outputs == second.column
+        and first.gp.members == second.gp.members == 1
+        and first.gp.matrix.shape[1:] == second.gp.matrix.shape[1:]
+        and first.gp.rank == second.gp.rank
+        and _radial(first.gp) == _radial(second.gp)
     )
-    tensors = frame, gp.points.mT, prior.constant[:, 0], prior.tasks, z, nu, matrix.flatten(2)
+
+
+def _radial(gp: ExactGP) -> list[list[float]] | None:
+    assert isinstance(gp.prior, StationaryPrior)
+    return None if gp.prior.radial is None else gp.prior.radial.tolist()
+
+
+def _arrays(entry: _Entry) -> list[Array]:
+    """Return the first arguments of `forward`, and last the matrix to pack."""
+    gp = entry.gp
+    prior = gp.prior
+    assert isinstance(prior, StationaryPrior)
+    z = gp.by_gp(entry.normals)
+    G, _, S = z.shape
+    matrix = gp.matrix
+    if matrix.shape[-1] < gp.rank + S:  # one mean shift for all samples
+        matrix = torch.cat([matrix, matrix[..., -1:].expand(-1, -1, -1, S - 1)], -1)
+    frame = torch.cat([prior.center, 1 / prior.lengthscale], 1)
+    smoothness = z.new_full((G,), prior.nu)
+    constant = prior.constant[:, 0]
+    tensors = frame, gp.points.mT, constant, prior.tasks, z, smoothness, matrix.flatten(2)
     return [tensor.numpy() for tensor in tensors]

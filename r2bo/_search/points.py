@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 Array = np.ndarray
+NEAR = 0.05  # a measured value this close to an allowed one, as a share of the range, stands for it
 SAME_POINT = 1e-3  # runs this close in every input, as a share of its range, repeat each other
 SAME_RUN = 0.02  # a run this close to a suggestion, as a share of each range, is that suggestion
 

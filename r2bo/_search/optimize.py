@@ -2,28 +2,41 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import botorch.optim
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from r2bo._acquisition import adjusted, improvement
-from r2bo._acquisition.criterion import Criterion, Frame
-from r2bo._lab.spaces import Domain, Linear, Real, check_constraints, climb, with_picks
+from r2bo._acquisition.adjusted import (
+    qAdjustedExpectedUtilityImprovement,
+    qLogAdjustedExpectedUtilityImprovement,
+)
+from r2bo._acquisition.improvement import (
+    qExpectedUtilityImprovement,
+    qLogExpectedUtilityImprovement,
+)
+from r2bo._search.batch import BatchPlan, BatchSearch
+from r2bo._search.climb import Effort, climb
+from r2bo._search.constraints import LinearRows, conflict
+from r2bo._search.criterion import Criterion
+from r2bo._search.domain import Domain
+from r2bo._search.frame import Frame
 from r2bo._support import checks
 from r2bo._support.modules import replace
-from r2bo._support.progress import counting, showing
+from r2bo._support.progress import showing
 from r2bo._support.seeds import child_seed, resolve_seed
-from r2bo._support.threads import FEW_POINTS, one_blas_thread, one_torch_thread
+from r2bo._support.threads import one_blas_thread, one_torch_thread
 
-_OWN = (
-    improvement.qExpectedUtilityImprovement,
-    improvement.qLogExpectedUtilityImprovement,
-    adjusted.qAdjustedExpectedUtilityImprovement,
-    adjusted.qLogAdjustedExpectedUtilityImprovement,
+_CLASSES = (
+    qExpectedUtilityImprovement,
+    qLogExpectedUtilityImprovement,
+    qAdjustedExpectedUtilityImprovement,
+    qLogAdjustedExpectedUtilityImprovement,
 )
 _BOTORCH = inspect.signature(botorch.optim.optimize_acqf)
 _READ = {"inequality_constraints", "equality_constraints", "fixed_features", "sequential"}
@@ -41,11 +54,16 @@ _LEAST_RAW = 512  # they cost little beside the climb, and fewer often miss the 
 _MOST_JOINT = 16  # points of a batch that climb together at the end
 
 
-class _Effort(NamedTuple):
-    restarts: int
-    raw_samples: int
-    steps: int
-    seed: int
+class _Row(NamedTuple):
+    """One linear constraint: the sum of its terms is at least its `level`, or equal to that."""
+
+    terms: dict[int, float]
+    level: float
+    is_equality: bool
+
+    def __str__(self) -> str:
+        total = " + ".join(f"{factor:g} x{index}" for index, factor in self.terms.items())
+        return f"{total} {'=' if self.is_equality else '>='} {self.level:g}"
 
 
 @torch.inference_mode(False)
@@ -122,7 +140,6 @@ def optimize_acqf(
     if isinstance(bounds, Tensor) and not bounds.is_floating_point():  # the picks take their dtype
         baseline = getattr(acq_function, "X_baseline", None)
         bounds = bounds.to(torch.double if baseline is None else baseline.dtype)
-    first = acq_function, bounds, q, num_restarts, raw_samples, options
     given = {
         "inequality_constraints": inequality_constraints,
         "equality_constraints": equality_constraints,
@@ -137,54 +154,70 @@ def optimize_acqf(
     }
     defaults = {name: one.default for name, one in _BOTORCH.parameters.items()}
     rest = {k: v for k, v in (given | keywords).items() if v is not defaults.get(k)}
-    if not _is_own(acq_function, bounds, raw_samples, options or {}, rest):
-        return botorch.optim.optimize_acqf(*first, **rest)
+    if not (_takes_function(acq_function) and _takes_arguments(bounds, raw_samples, options, rest)):
+        return botorch.optim.optimize_acqf(
+            acq_function, bounds, q, num_restarts, raw_samples, options, **rest
+        )
+
     options = options or {}
     q = checks.integer("q", q, high=checks.MAX_BATCH)
-    effort = _Effort(
+    effort = Effort(
         restarts=checks.integer("num_restarts", num_restarts),
         raw_samples=max(checks.integer("raw_samples", raw_samples), _LEAST_RAW),
         steps=checks.integer("maxiter", options.get("maxiter", 200)),
-        seed=resolve_seed(options.get("seed")),
     )
-    frame = _read_frame(acq_function.X_baseline, bounds, fixed_features or {})
+    seed = resolve_seed(options.get("seed"))
+    baseline = acq_function.X_baseline
+    frame = _read_frame(baseline, bounds, fixed_features or {})
     D = bounds.shape[1]
     checks.limit("raw_samples x inputs", effort.raw_samples * D, checks.MAX_TABLE)
-    domain = _read_domain(frame, _read_constraints(rest, D))
-    is_small = bounds.is_cpu and len(acq_function.X_baseline) <= FEW_POINTS
+    domain = _read_domain(frame.box, _read_rows(rest, D))
     with (
         showing(progress),
         one_blas_thread(),
-        one_torch_thread(is_small),
+        one_torch_thread(baseline, len(baseline)),
         torch.no_grad(),
     ):
         points = frame.box.new_empty(q, 0)
         if frame.free:
-            criterion = Criterion.read(acq_function, frame)
-            points = _batch(criterion, domain, q, effort)
+            criterion = Criterion.of(acq_function._current(), frame)
+            anchors = frame.unit(criterion.state.front).clamp(0, 1)
+            plan = BatchPlan(
+                q=q,
+                domain=domain,
+                anchors=anchors,
+                taken=anchors[:0],
+                seed_of=functools.partial(child_seed, seed),
+                effort=effort,
+            )
+            points = BatchSearch(criterion, plan).run()
             if not sequential and 1 < q <= _MOST_JOINT:
-                points = _climbed_together(criterion, domain, points, effort.steps)
+                points = _climbed_together(criterion, domain, points, effort)
         X = frame.points(points).to(bounds).clamp(*frame.box.to(bounds))
-        return X, _in_turn(acq_function, X) if sequential and q > 1 else acq_function(X).view(())
+        if sequential and q > 1:
+            return X, _values_in_turn(acq_function, X)
+        return X, acq_function(X).view(())
 
 
-def _is_own(
-    acqf: Any, bounds: Any, raw_samples: Any, options: dict[str, Any], rest: dict[str, Any]
-) -> bool:
-    rules = [*(rest.get("inequality_constraints") or ()), *(rest.get("equality_constraints") or ())]
+def _takes_function(acqf: Any) -> bool:
+    """Whether it is one of r2bo's, with nothing that could change its value."""
+    if type(acqf) not in _CLASSES:
+        return False
+    return not (acqf._forward_hooks or acqf._forward_pre_hooks or "forward" in vars(acqf))
+
+
+def _takes_arguments(bounds: Any, raw_samples: Any, options: Any, rest: dict[str, Any]) -> bool:
+    rows = [*(rest.get("inequality_constraints") or ()), *(rest.get("equality_constraints") or ())]
+    fixed = rest.get("fixed_features") or {}
     return (
-        type(acqf) in _OWN
-        and not (acqf._forward_hooks or acqf._forward_pre_hooks or "forward" in vars(acqf))
-        and isinstance(bounds, Tensor)
+        isinstance(bounds, Tensor)
         and bool(bounds.isfinite().all())
         and raw_samples is not None
         and rest.keys() <= _READ | _UNUSED
-        and options.keys() <= _OPTIONS
-        and all(torch.as_tensor(indices).ndim == 1 for indices, _, _ in rules)
-        and all(
-            torch.as_tensor(v).numel() == 1 for v in (rest.get("fixed_features") or {}).values()
-        )
-        and len(rest.get("fixed_features") or ()) < bounds.shape[-1]
+        and (options or {}).keys() <= _OPTIONS
+        and all(torch.as_tensor(indices).ndim == 1 for indices, _, _ in rows)
+        and all(torch.as_tensor(value).numel() == 1 for value in fixed.values())
+        and len(fixed) < bounds.shape[-1]
     )
 
 
@@ -194,56 +227,66 @@ def _read_frame(like: Tensor, bounds: Tensor, fixed_features: Mapping[int, Any])
     checks.width("bounds", box, D, "input")
     for key, value in fixed_features.items():
         column = checks.integer("each column of fixed_features", key, -D, D - 1)
-        box[:, column] = checks.number(f"fixed_features[{key}]", value, -torch.inf)
+        box[:, column] = checks.number(f"fixed_features[{key}]", value, -math.inf)
     return Frame.of(box)
 
 
-def _read_constraints(given: dict[str, Any], D: int) -> list[Linear]:
-    constraints = []
+def _read_rows(given: dict[str, Any], D: int) -> list[_Row]:
+    rows = []
     for name in ("inequality_constraints", "equality_constraints"):
-        for indices, coefficients, level in given.get(name) or ():
-            terms: dict[str, float] = {}
-            for index, factor in zip(indices.tolist(), coefficients.tolist(), strict=True):
-                key = f"x{checks.integer(f'each index of {name}', index, -D, D - 1) % D}"
-                terms[key] = terms.get(key, 0.0) + factor
-            constraints.append(Linear(terms, level, level if name[0] == "e" else None))
-    return constraints
+        for indices, coefficients, rhs in given.get(name) or ():
+            if len(indices) == 0 or len(indices) != len(coefficients):
+                raise ValueError(
+                    f"{name} must have one coefficient for each of one or more indices, got "
+                    f"{len(coefficients)} for {len(indices)}"
+                )
+            terms: dict[int, float] = {}
+            for index, coefficient in zip(indices.tolist(), coefficients.tolist(), strict=True):
+                column = checks.integer(f"each index of {name}", index, -D, D - 1) % D
+                factor = checks.number(f"each coefficient of {name}", coefficient, -math.inf)
+                terms[column] = terms.get(column, 0.0) + factor
+            level = checks.number(f"each rhs of {name}", rhs, -math.inf)
+            rows.append(_Row(terms, level, is_equality=name == "equality_constraints"))
+    return rows
 
 
-def _read_domain(frame: Frame, constraints: list[Linear]) -> Domain:
-    inputs = {f"x{d}": Real(*ends) for d, ends in enumerate(frame.box.mT.tolist())}
-    return check_constraints(Domain(inputs, constraints))
+def _read_domain(box: Tensor, rows: list[_Row]) -> Domain:
+    domain = _domain(box, rows)
+    if domain.is_empty():
+        clash = conflict(rows, lambda some: _domain(box, some).is_empty())
+        raise ValueError(
+            "constraints must leave some point within the inputs' ranges, got: "
+            + "; ".join(map(str, clash))
+        )
+    return domain
 
 
-def _batch(criterion: Criterion, domain: Domain, q: int, effort: _Effort) -> Tensor:
-    anchors = criterion.frame.unit(criterion.state.front).clamp(0, 1)
-    points = new = anchors[:0]
-    with counting(q, "point") as done:
-        while len(points) < q:
-            criterion = criterion.with_pending(new)
-            near = with_picks(anchors, points)
-            seed = child_seed(effort.seed, len(points))
-            raw = domain.raw_samples(near, seed, points, effort.raw_samples)[1]
-            new = criterion.picks(
-                domain, raw, points, q, q - len(points), effort.restarts, effort.steps
-            )
-            points = torch.cat([points, new])
-            done(len(new))
-    return points
+def _domain(box: Tensor, rows: list[_Row]) -> Domain:
+    if not rows:
+        return Domain.of_box(box)
+    places = sorted({index for row in rows for index in row.terms})
+    coefficients = [[row.terms.get(index, 0.0) for index in places] for row in rows]
+    lower = [row.level for row in rows]
+    upper = [row.level if row.is_equality else math.inf for row in rows]
+    return Domain.of_box(box, LinearRows(places, np.array(coefficients), np.array([lower, upper])))
 
 
-def _climbed_together(criterion: Criterion, domain: Domain, points: Tensor, steps: int) -> Tensor:
+def _climbed_together(
+    criterion: Criterion, domain: Domain, points: Tensor, effort: Effort
+) -> Tensor:
     project = None
     if domain.region is not None:
         project = functools.partial(domain.project, free=domain.continuous)
-    return climb(criterion, points[None], 1.0, steps, project=project)[0][0]
+    batches, _ = climb(criterion.slopes, points[None], effort, project=project)
+    return batches[0]
 
 
-def _in_turn(acqf: Any, X: Tensor) -> Tensor:
-    """Return the value of each point, given those before it."""
-    own, values = replace(acqf), []
+def _values_in_turn(acqf: Any, X: Tensor) -> Tensor:
+    """Return the value of each point, given those before it. The function is left as it was."""
+    copied = replace(acqf)
+    values = []
     for count, point in enumerate(X):
         if count:
-            own.set_X_pending(torch.cat([acqf._state.pending, X[:count].to(acqf.X_baseline)]))
-        values.append(own(point[None]).view(()))
+            copied.set_X_pending(torch.cat([acqf._state.pending, X[:count].to(acqf.X_baseline)]))
+        values.append(copied(point[None]).view(()))
     return torch.stack(values)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
@@ -11,20 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo._acquisition import check_usable
+from r2bo._engine.building import check_usable
 from r2bo._fitting import Starts
 from r2bo._fitting.goals import Goals
-from r2bo._lab.spaces import SAME_RUN, Domain, SparseMoves, with_picks
-from r2bo._lab.strategy.baseline import criterion_of
+from r2bo._lab.spaces import Domain
+from r2bo._lab.strategy.baseline import baseline_of
+from r2bo._lab.strategy.batch import pick_batch
 from r2bo._lab.strategy.exploration import NoRepeats, RepeatFarValues, VarianceReduction
 from r2bo._lab.strategy.outputs import FailureConstraint, UpperLimits
 from r2bo._lab.strategy.round import Round, Rule
-from r2bo._lab.strategy.shared import best_shared, options
+from r2bo._lab.strategy.shared import options
 from r2bo._lab.strategy.surrogate import Observations, Surrogate
 from r2bo._support import checks
-from r2bo._support.progress import counting
 from r2bo._support.seeds import child_seed
-from r2bo._support.threads import FEW_POINTS, one_blas_thread, one_torch_thread
+from r2bo._support.threads import one_blas_thread, one_torch_thread
 from r2bo._utilities.base import R2Utility
 
 Schedule = Callable[[int], float] | Literal["auto"] | None
@@ -100,7 +99,12 @@ class Strategy:
 
     def fit(self, domain: Domain, data: Observations, progress: Progress) -> Surrogate:
         return Surrogate.fit(
-            domain, data, self.goals, self.rules, progress.starts, progress.round + 1
+            domain=domain,
+            data=data,
+            wanted=self.goals,
+            rules=self.rules,
+            starts=progress.starts,
+            turn=progress.round + 1,
         )
 
     def utility_for(self, model: Surrogate, seed: int) -> R2Utility:
@@ -123,24 +127,42 @@ class Strategy:
 
         The `closed` ones were suggested, and then abandoned, not run as they were, or ruled out.
         """
-        (q, allowed, shared), points = request, pending[:0]
-        data = data.ordered(self.goals.signed(data.Y)[1])
-        num_runs = int((~(data.unasked & data.Y.isnan()).all(1)).sum())
-        count = min(q, max(0, self.count_initial(domain) - num_runs - len(pending)))
-        if count := count if data.modelled(self.goals) else q:
-            taken, seed = torch.cat([data.X, pending, closed]), child_seed(self.seed, 0)
-            if shared:
-                firsts = allowed.spread(progress.num_sobol, _MOST_SHARED, seed, taken)
-                (allowed, _), shared = next(options(allowed, shared, firsts, taken, q)), ()
-            points = allowed.design(progress.num_sobol, count, seed, taken)
-            progress = progress._replace(num_sobol=progress.num_sobol + count)
-        if count == q:
+        _, signs = self.goals.signed(data.Y)
+        data = data.ordered(signs)
+        num_initial = self._count_missing(domain, data, len(pending), request.q)
+        points = pending[:0]
+        if num_initial > 0:
+            taken = torch.cat([data.X, pending, closed])
+            request, points = self._initial_design(request, num_initial, taken, progress.num_sobol)
+            progress = progress._replace(num_sobol=progress.num_sobol + num_initial)
+        if num_initial == request.q:
             return points, progress
-        model, number = self.fit(domain, data, progress), progress.round + 1
-        now = self.round(model, allowed, torch.cat([pending, points]), closed, number)
+
+        model = self.fit(domain, data, progress)
+        number = progress.round + 1
+        now = self.round(model, request.allowed, torch.cat([pending, points]), closed, number)
         with _threads(data.X):
-            new = self._batch(now, q - count, shared)
+            new = self._batch(now, request.q - num_initial, request.shared)
         return torch.cat([points, new]), progress._replace(round=number, starts=model.starts)
+
+    def _count_missing(self, domain: Domain, data: Observations, num_pending: int, q: int) -> int:
+        """Return how many of q points belong to the initial design."""
+        if not data.modelled(self.goals):  # nothing to fit yet, so the whole batch fills the space
+            return q
+        was_never_asked = (data.unasked & data.Y.isnan()).all(1)
+        missing = self.count_initial(domain) - int((~was_never_asked).sum()) - num_pending
+        return min(q, max(0, missing))
+
+    def _initial_design(
+        self, request: Request, count: int, taken: Tensor, start: int
+    ) -> tuple[Request, Tensor]:
+        """Return the request with its shared inputs settled, and `count` space-filling points."""
+        seed = child_seed(self.seed, 0)
+        if request.shared:
+            spread = request.allowed.spread(start, _MOST_SHARED, seed, taken)
+            allowed, _ = next(options(request.allowed, request.shared, spread, taken, request.q))
+            request = Request(request.q, allowed)
+        return request, request.allowed.design(start, count, seed, taken)
 
     @torch.inference_mode(False)
     def expected_gain(
@@ -160,29 +182,42 @@ class Strategy:
         """
         if model.goals.M < self.goals.M:  # nothing is achieved yet in a new objective
             return math.inf
-        now, *others = (self.round(model, allowed, pending, closed, number) for _ in range(3))
-        others[1].utility, seed = now.utility.for_reporting(), child_seed(self.seed, number, 1)
+        now = self.round(model, allowed, pending, closed, number)
+        now.explores = False
+        seed = child_seed(self.seed, number, 1)
+        shares = []
         with _threads(model.data.X):
-            now.explores = False
-            points = self._batch(now, q, ())
-            share = max(
-                criterion_of(one, 0.0, seed)[0].with_pending(one.pending).relative_gain(points)
-                for one in others
-            )
-        logs = sum(one.log_chances(points.cpu().numpy())[0] for one in now.chances)
-        return float(share * np.exp(logs).mean()) if share < math.inf else share
+            points = self._batch(now, q, shared=())
+            for utility in (now.utility, now.utility.for_reporting()):
+                judging = self.round(model, allowed, pending, closed, number)
+                judging.utility = utility
+                criterion = baseline_of(judging, weight=0.0, seed=seed).criterion
+                shares.append(criterion.with_pending(judging.pending).relative_gain(points))
+        if max(shares) == math.inf:
+            return math.inf
+        log_chances = sum(one.log_chances(points.cpu().numpy())[0] for one in now.chances)
+        return float(max(shares) * np.exp(log_chances).mean())
 
     def round(
         self, model: Surrogate, allowed: Domain, pending: Tensor, closed: Tensor, number: int
     ) -> Round:
-        data, utility = model.data, self.utility_for(model, child_seed(self.seed, number))
-        achieved = data.valid & model.passed & model.in_context(allowed, data.X)[0]
-        is_here, moved = model.in_context(allowed, pending)
+        data = model.data
+        run_is_here, _ = model.in_context(allowed, data.X)
+        pending_is_here, moved = model.in_context(allowed, pending)
         now = Round(
-            *(number, allowed, model, data.X, data.X.new_tensor(model.screened.Y), achieved),
-            *(model.goals, utility, self.utility is None, self.schedule == "auto"),
-            *(moved[is_here], torch.cat([closed, pending[~is_here]])),
-            [] if model.passed.all() else list(model.tests.values()),
+            number=number,
+            domain=allowed,
+            model=model,
+            X=data.X,
+            Y=data.X.new_tensor(model.screened.Y),
+            achieved=data.valid & model.passed & run_is_here,
+            goals=model.goals,
+            utility=self.utility_for(model, child_seed(self.seed, number)),
+            is_default=self.utility is None,
+            explores=self.schedule == "auto",
+            pending=moved[pending_is_here],
+            closed=torch.cat([closed, pending[~pending_is_here]]),
+            chances=[] if model.passed.all() else list(model.tests.values()),
         )
         for rule in self._rules:
             rule.prepare(now)
@@ -193,38 +228,22 @@ class Strategy:
         return list(RULES.values()) if self.rules else []
 
     def _batch(self, now: Round, q: int, shared: tuple[str, ...]) -> Tensor:
-        seed, weight = child_seed(self.seed, now.number), 0.0
+        weight = 0.0
         if callable(self.schedule):
             weight = checks.number(f"schedule({now.number})", self.schedule(now.number))
-        acqf, anchors = criterion_of(now, weight, seed)
-        before, was_ruled, turns = len(now.pending), False, itertools.count(now.number)
-        if shared:
-            acqf, own = acqf.with_pending(now.pending), child_seed(seed, 4)
-            now.domain = best_shared(acqf, now.domain, shared, anchors, now.taken, q, own)
-        is_wide = self.rules and SparseMoves.suits(now.domain)
-        with counting(q, "point") as done:
-            while (index := len(now.pending) - before) < q:
-                near = with_picks(anchors, now.pending[before:])
-                spread, raw = now.domain.raw_samples(near, child_seed(seed, 2, index), now.taken)
-                spread = spread[~now.domain.is_near(spread, acqf.avoided, SAME_RUN)]
-                picks = (rule.pick(now, now.number + index, spread) for rule in self._rules)
-                new = ruled = next((pick for pick in picks if pick is not None), None)
-                if new is None:
-                    acqf = acqf.with_pending(now.pending[len(acqf.state.pending) :])
-                    where: Domain | SparseMoves = now.domain
-                    if is_wide and next(turns) % 3:
-                        where = SparseMoves(now.domain, anchors)
-                        raw = where.raw_samples(child_seed(seed, 3, index))
-                    new = acqf.picks(where, raw, now.taken, q, 1 if was_ruled else q - index)
-                    for rule in self._rules if not weight else ():
-                        new = rule.review(now, new, acqf, spread)
-                now.pending, was_ruled = torch.cat([now.pending, new]), ruled is not None
-                done(len(new))
-        return now.pending[before:]
+        return pick_batch(
+            now,
+            q,
+            shared=shared,
+            weight=weight,
+            rules=self._rules,
+            allows_sparse=self.rules,
+            seed=child_seed(self.seed, now.number),
+        )
 
 
 @contextlib.contextmanager
 def _threads(X: Tensor) -> Iterator[None]:
     """At a round's sizes, more threads only wait for each other."""
-    with one_blas_thread(), one_torch_thread(X.is_cpu and len(X) <= FEW_POINTS), torch.no_grad():
+    with one_blas_thread(), one_torch_thread(X, len(X)), torch.no_grad():
         yield
