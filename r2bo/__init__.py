@@ -8,7 +8,7 @@ samples. Everything is maximized.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from r2bo import _compat, guarantees, models, pareto, problems, scalarizations, spaces, weights
+from r2bo import _compat, guarantees, models, pareto, problems, scalarizations, weights
 from r2bo._acquisition.adjusted import (
     VarianceAdjustment,
     qAdjustedExpectedUtilityImprovement,
@@ -22,8 +22,6 @@ from r2bo._acquisition.knowledge import qUtilityKnowledgeGradient
 from r2bo._acquisition.schedules import RandomizedGreedySchedule, ThresholdSchedule
 from r2bo._acquisition.upper_bound import UpperConfidenceBoundModel
 from r2bo._fitting import fit_model
-from r2bo._lab.arrays import OptimizationResult, Optimizer, optimize
-from r2bo._lab.campaign import Campaign
 from r2bo._search.front import predicted_front
 from r2bo._search.optimize import optimize_acqf
 from r2bo._utilities.base import R2Utility
@@ -31,6 +29,11 @@ from r2bo._utilities.greedy import greedy_select
 from r2bo._utilities.hypervolume import HypervolumeUtility
 from r2bo._utilities.standard_r2 import StandardR2Utility
 from r2bo._utilities.targets import D1Utility, IGDPlusUtility, IGDUtility
+
+if TYPE_CHECKING:
+    from r2bo import spaces
+    from r2bo._lab.arrays import OptimizationResult, Optimizer, optimize
+    from r2bo._lab.campaign import Campaign
 
 __all__ = [
     "Campaign",
@@ -65,10 +68,25 @@ __all__ = [
     "weights",
 ]
 
+# These load pandas or need extras, so they are imported on first use.
+_LAZY_MODULES = ("integrations", "plots", "spaces")
+_LAZY_NAMES = {
+    "Campaign": "r2bo._lab.campaign",
+    "OptimizationResult": "r2bo._lab.arrays",
+    "Optimizer": "r2bo._lab.arrays",
+    "optimize": "r2bo._lab.arrays",
+}
+
 _compat.serve_old_modules()
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("integrations", "plots"):  # these need extras, so they are imported on first use
+    if name in _LAZY_MODULES:
         return importlib.import_module(f"r2bo.{name}")
+    if name in _LAZY_NAMES:
+        return getattr(importlib.import_module(_LAZY_NAMES[name]), name)
     raise AttributeError(f"module 'r2bo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -135,3 +135,21 @@ def test_imports_point_one_way_and_take_no_private_names():
         for name in imports_of(path.read_text(encoding="utf-8")):
             assert rank_of(name) <= rank_of(importer), (path, name)
             assert name.count(".") < 2 or not name.rpartition(".")[2].startswith("_"), (path, name)
+
+
+BOTORCH_LOOP = """
+import pickle, sys, torch, r2bo
+X = torch.rand(8, 3, dtype=torch.double)
+bounds = torch.tensor([[0.0] * 3, [1.0] * 3])
+model = pickle.loads(pickle.dumps(r2bo.fit_model(X, X[:, :2].sin(), bounds)))
+acqf = r2bo.qLogAdjustedExpectedUtilityImprovement(model, X)
+mixture = [(torch.arange(3), torch.ones(3), 1.0)]
+r2bo.optimize_acqf(acqf, bounds, 2, 2, 16, equality_constraints=mixture)
+r2bo.qUtilityKnowledgeGradient(model, bounds=bounds)(X[:1])
+print(*(name for name in sys.modules if name == "pandas" or name.startswith("r2bo._lab")))
+assert "Campaign" in dir(r2bo) and r2bo.Campaign and r2bo.spaces and "pandas" in sys.modules
+"""
+
+
+def test_a_botorch_loop_loads_neither_pandas_nor_the_lab():
+    assert call(sys.executable, "-c", BOTORCH_LOOP, cwd=ROOT).split() == []
