@@ -123,7 +123,7 @@ def _result(name: str, X: Array, start: float) -> dict[str, float]:
     return {"regret": max(1e-3, 1 - share), "seconds": time.process_time() - start}
 
 
-def own(name: str, seed: int, budget: int, told: bool = False) -> dict[str, float]:
+def default_loop(name: str, seed: int, budget: int, told: bool = False) -> dict[str, float]:
     """`r2bo.Optimizer`, which is told the reference point only if `told`."""
     (f, D, M, _), q, start = get_problem(name), ENTRIES[name].q, time.process_time()
     utility = r2bo.HypervolumeUtility(reference(name)["point"]) if told else None

@@ -105,7 +105,7 @@ def test_each_case_passes_the_device_check_and_both_classes_run(name, monkeypatc
         (robust, [], "| MARS |"),
         (knowledge, [], "| fidelities | 1 | BoTorch |"),
         (decisions, [], "PairwiseGP and EUBO"),
-        (large, ["--peers", "NSGA-II"], "| dtlz2_13_10 | 13 | 10 |"),
+        (large, [], "| dtlz2_13_10 | 13 | 10 |"),
         (disconnected, [], "| dtlz7 |"),
         (scale, ["--release", ""], "| 100.0% |"),
         (changes, [], "| hyperbola | a `Condition` | 1 x 9 | 0 of 9 |"),
