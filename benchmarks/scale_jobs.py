@@ -1,11 +1,12 @@
-"""The jobs that `benchmarks.scale` times. They use only public names, so a release can run them."""
+"""The jobs that `benchmarks.scale` times. As a command, it runs one from JSON keywords."""
 
+import json
 import resource
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
-import moocore
 import numpy as np
 import pandas
 import torch
@@ -54,17 +55,16 @@ def _optuna(X: Array, Y: Array, q: int, seed: int) -> Callable[[], Any]:
     return lambda: [list(study.ask(space).params.values()) for _ in range(q)]
 
 
-def _own_loop(X: Array, Y: Array, q: int, seed: int) -> Any:
-    import botorch.optim
-
+def _botorch_loop(X: Array, Y: Array, q: int, seed: int) -> Any:
     model = r2bo.fit_model(X, Y, BOUNDS)
     acqf = r2bo.qLogExpectedUtilityImprovement(model, torch.tensor(X), _utility(), seed=seed)
-    search = getattr(r2bo, "optimize_acqf", botorch.optim.optimize_acqf)
-    return search(acqf, BOUNDS, q, 12, 1024, sequential=True)[0]
+    return r2bo.optimize_acqf(acqf, BOUNDS, q, num_restarts=12, raw_samples=1024, sequential=True)[
+        0
+    ]
 
 
 def _prepared(job: str, X: Array, Y: Array, q: int, seed: int) -> Callable[[], Any]:
-    """Return the call that is timed. It gives the points that are scored."""
+    """Return the call that is timed."""
     if job == "Optimizer":
         optimizer = r2bo.Optimizer(BOUNDS, M, utility=_utility(), seed=seed)
         optimizer.tell(torch.tensor(X), torch.tensor(Y))
@@ -72,30 +72,31 @@ def _prepared(job: str, X: Array, Y: Array, q: int, seed: int) -> Callable[[], A
     if job == "Optuna":
         return _optuna(X, Y, q, seed)
     if job == "fit_model":
-        return lambda: _own_loop(X, Y, q, seed)
+        return lambda: _botorch_loop(X, Y, q, seed)
     campaign = _campaign(X, Y, seed)
     return {
-        "Campaign": lambda: campaign.ask(q)[INPUTS],
-        "predict": lambda: campaign.predict(pandas.DataFrame(X[:q], columns=INPUTS))[INPUTS],
-        "shortlist": lambda: campaign.shortlist(q)[INPUTS],
-        "predicted front": lambda: campaign.predicted_front(size=q)[INPUTS],
+        "Campaign": lambda: campaign.ask(q),
+        "predict": lambda: campaign.predict(pandas.DataFrame(X[:q], columns=INPUTS)),
+        "shortlist": lambda: campaign.shortlist(q),
+        "predicted front": lambda: campaign.predicted_front(size=q),
     }[job]
 
 
 def run(job: str, settings: int, repeats: int, noise: float, q: int, seed: int) -> dict[str, float]:
-    """Return the seconds, the true hypervolume that the points add, and the peak memory in MB."""
+    """Return the seconds, and the peak memory in MB."""
     torch.set_num_threads(1)
     torch.manual_seed(seed)
     rng = np.random.default_rng(seed)
     X = np.tile(rng.random((settings, D)), (repeats, 1))
     Y = truth(X) + noise * rng.standard_normal((len(X), M))
     _prepared(job, X[:30], Y[:30], 12, seed)()  # loads the compiled code
-    call, start = _prepared(job, X, Y, q, seed), time.perf_counter()
-    picks = np.array(call())
+    call = _prepared(job, X, Y, q, seed)
+    start = time.perf_counter()
+    call()
     seconds = time.perf_counter() - start
-    before, after = (
-        moocore.hypervolume(truth(one), [-1.1] * M, maximise=True)
-        for one in (X, np.vstack([X, picks]))
-    )
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return {"seconds": seconds, "gain": after - before, "memory": memory}
+    return {"seconds": seconds, "memory": memory}
+
+
+if __name__ == "__main__":
+    print(json.dumps(run(**json.loads(sys.argv[1]))))

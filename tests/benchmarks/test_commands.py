@@ -107,7 +107,7 @@ def test_each_case_passes_the_device_check_and_both_classes_run(name, monkeypatc
         (decisions, [], "PairwiseGP and EUBO"),
         (large, [], "| dtlz2_13_10 | 13 | 10 |"),
         (disconnected, [], "| dtlz7 |"),
-        (scale, ["--release", ""], "| 100.0% |"),
+        (scale, [], "| a plate of 96 at 200 results |"),
         (changes, [], "| hyperbola | a `Condition` | 1 x 9 | 0 of 9 |"),
         (stopping, [], "| tnk | 30 |"),
         (optimum, [], "| OSY |"),
