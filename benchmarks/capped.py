@@ -4,7 +4,7 @@ import contextlib
 import multiprocessing
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple
 
 import psutil
@@ -38,6 +38,33 @@ def thread_counts(is_peer: bool) -> Iterator[int]:
             yield count
     finally:
         torch.set_num_threads(default)
+
+
+def fastest(
+    work: Callable[..., Any],
+    *,
+    is_peer: bool,
+    seed: int,
+    prepare: Callable[[], tuple[Any, ...]] = tuple,
+    device: str = "cpu",
+) -> Generator[None, None, tuple[float, Any]]:
+    """Time `work` at each of the `thread_counts`. Return the least seconds, and its last result.
+
+    Call it with `yield from`. It yields after each try, so each has the cap of `run_capped`.
+
+    Args:
+        seed: Torch's seed at the start of each try.
+        prepare: Returns fresh arguments for `work` before each try, and is not timed.
+    """
+    times = []
+    for _ in thread_counts(is_peer):
+        arguments = prepare()
+        torch.manual_seed(seed)
+        start = clock(device)
+        result = work(*arguments)
+        times.append(clock(device) - start)
+        yield None
+    return min(times), result
 
 
 def _child(pipe: Any, function: Callable[..., Iterator[Any]], arguments: tuple[Any, ...]) -> None:

@@ -18,7 +18,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 import r2bo
-from benchmarks.capped import clock, thread_counts
+from benchmarks.capped import fastest
 from benchmarks.problems import observations, unit_cube
 
 SEARCH = {"maxiter": 200, "init_batch_limit": 128}
@@ -54,7 +54,7 @@ CASES = {
     "torch": Case("the torch back end, `fused=False`", fused=False),
     "step": Case("a whole step: `fit_model` against `fit_gpytorch_mll`", refit=True),
 }
-METHODS = "own search", "r2bo", "peer"  # the last two use BoTorch's search
+METHODS = "r2bo's search", "r2bo", "peer"  # the last two use BoTorch's search
 
 
 class Setup(NamedTuple):
@@ -121,16 +121,16 @@ def on_device(setup: Setup, device: str) -> Setup:
 
 
 def search(
-    case: Case, X: Tensor, seed: int, small: bool = False, own: bool = False
+    case: Case, X: Tensor, seed: int, small: bool = False, with_r2bo: bool = False
 ) -> Callable[[Any], Tensor]:
-    """Return the case's call of BoTorch's or r2bo's `own` search, or a `small` one to warm up."""
+    """Return the case's call of BoTorch's search or r2bo's, or a `small` one to warm up."""
     if case.choices:
         generator = torch.Generator().manual_seed(seed)
         choices = torch.rand(64 if small else case.choices, X.shape[1], generator=generator).to(X)
         return lambda acqf: optimize_acqf_discrete(acqf, case.q, choices)[0]
     sizes = (2, 32, {"maxiter": 3}) if small else (20, 1024, SEARCH)
     bounds = unit_cube(X.shape[1]).to(X)
-    optimize = r2bo.optimize_acqf if own else optimize_acqf
+    optimize = r2bo.optimize_acqf if with_r2bo else optimize_acqf
     return lambda acqf: optimize(acqf, bounds, case.q, *sizes, sequential=case.sequential)[0]
 
 
@@ -162,6 +162,15 @@ def _refitted(setup: Setup, Y: Tensor, method: str) -> Setup:
     return setup._replace(model=r2bo.fit_model(X, Y, unit_cube(X.shape[1])))
 
 
+def _suggest(
+    case: Case, method: str, Y: Tensor, optimize: Callable[[Any], Tensor], setup: Setup
+) -> Tensor:
+    if case.refit:
+        setup = _refitted(setup, Y, method)
+    kind = "peer" if method == "peer" else "r2bo"
+    return optimize(build(kind, setup, case.fused))
+
+
 def side_by_side(name: str, seeds: int, repeats: int, device: str) -> Iterator[Any]:
     """Time the `METHODS` by turns. For each data set, yield their times and their picks' values."""
     case = CASES[name]
@@ -171,22 +180,22 @@ def side_by_side(name: str, seeds: int, repeats: int, device: str) -> Iterator[A
         if seed == 0:
             check_device(case, setup, device)
         times: dict[str, list[float]] = {method: [] for method in METHODS}
-        picks, Y = [], observations(case.M, seed, case.n)[1].to(device)
-        for repeat in range(-(seed == 0), repeats):
+        picks = []
+        X = setup.X.to(device)
+        Y = observations(case.M, seed, case.n)[1].to(device)
+        first_repeat = -1 if seed == 0 else 0  # a negative one warms up
+        for repeat in range(first_repeat, repeats):
             for method, seconds in times.items():
-                tries = []
-                for _ in thread_counts(method == "peer"):
-                    placed = on_device(setup, device)
-                    optimize = search(case, placed.X, seed, repeat < 0, method == METHODS[0])
-                    torch.manual_seed(100 * seed + repeat + 1)
-                    start = clock(device)
-                    placed = _refitted(placed, Y, method) if case.refit else placed
-                    kind = "peer" if method == "peer" else "r2bo"
-                    pick = optimize(build(kind, placed, case.fused))
-                    tries.append(clock(device) - start)
-                    yield None
+                optimize = search(case, X, seed, small=repeat < 0, with_r2bo=method == METHODS[0])
+                least, pick = yield from fastest(
+                    functools.partial(_suggest, case, method, Y, optimize),
+                    is_peer=method == "peer",
+                    seed=100 * seed + repeat + 1,
+                    prepare=lambda setup=setup: (on_device(setup, device),),
+                    device=device,
+                )
                 if repeat >= 0:
-                    seconds.append(min(tries))
+                    seconds.append(least)
                     picks.append(pick)
         judge = _refitted(setup, Y.cpu(), "r2bo") if case.refit else on_device(setup, "cpu")
         values = torch.tensor(pick_values(judge, picks)).view(-1, len(METHODS))

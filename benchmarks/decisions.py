@@ -1,6 +1,7 @@
 """From a front to a decision: the predicted front, and preferences learned from answers."""
 
 import argparse
+import functools
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -25,7 +26,7 @@ from botorch.utils.sampling import draw_sobol_samples
 
 import r2bo
 from benchmarks import report
-from benchmarks.capped import run_capped, thread_counts
+from benchmarks.capped import fastest, run_capped
 from benchmarks.cases import fitted
 from benchmarks.problems import observations, unit_cube
 from benchmarks.runner import Result, Run, add_options, complete
@@ -71,22 +72,24 @@ def against_nsga(M: int, seeds: int, generations: int) -> Iterator[Any]:
     """Yield both methods' seconds, and the hypervolumes of the means at 128 points or fewer."""
     for seed in range(-1, seeds):
         torch.manual_seed(seed + 1)
-        model, bounds = fitted(SingleTaskGP(*observations(M, max(seed, 0)))), unit_cube(M + 3)
-        start, ours = time.perf_counter(), r2bo.predicted_front(model, bounds, ref_point=[-1.1] * M)
-        middle, mean = time.perf_counter(), MultiOutputPosteriorMean(model)
-        options = {
-            "population_size": 128,
-            "max_gen": generations if seed >= 0 else 1,
-            "seed": seed + 1,
-        }
-        seconds, tries = [middle - start], []
-        for _ in thread_counts(is_peer=True):
-            start = time.perf_counter()
-            theirs = optimize_with_nsgaii(mean, bounds, M, ref_point=[-1.1] * M, **options)
-            tries.append(time.perf_counter() - start)
-        seconds.append(min(tries))
+        model = fitted(SingleTaskGP(*observations(M, max(seed, 0))))
+        bounds = unit_cube(M + 3)
+        start = time.perf_counter()
+        ours = r2bo.predicted_front(model, bounds, ref_point=[-1.1] * M)
+        our_seconds = time.perf_counter() - start
+        evolve = functools.partial(
+            optimize_with_nsgaii,
+            MultiOutputPosteriorMean(model),
+            bounds,
+            M,
+            ref_point=[-1.1] * M,
+            population_size=128,
+            max_gen=generations if seed >= 0 else 1,
+            seed=seed + 1,
+        )
+        their_seconds, theirs = yield from fastest(evolve, is_peer=True, seed=seed + 1)
         volumes = [moocore.hypervolume(-Y.numpy(), 1.1) for _, Y in (ours, theirs)]
-        yield seconds + volumes if seed >= 0 else None
+        yield [our_seconds, their_seconds, *volumes] if seed >= 0 else None
 
 
 def _chooser(

@@ -1,7 +1,7 @@
 """`qUtilityKnowledgeGradient` beside BoTorch's hypervolume knowledge gradient."""
 
 import argparse
-import time
+import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -17,7 +17,7 @@ from torch import Tensor
 
 import r2bo
 from benchmarks import report
-from benchmarks.capped import run_capped, thread_counts
+from benchmarks.capped import fastest, run_capped
 from benchmarks.cases import fitted
 from benchmarks.problems import observations, unit_cube
 from benchmarks.runner import Result, Run, add_options, complete
@@ -58,27 +58,27 @@ def peer(
     )
 
 
+def _suggest(method: str, model: Any, bounds: Tensor, sizes: tuple[Any, ...]) -> None:
+    point = bounds.new_full((model.num_outputs,), -1.1)
+    if method == "r2bo":
+        acqf = r2bo.qUtilityKnowledgeGradient(model, ref_point=point, bounds=bounds)
+    else:
+        acqf = hvkg.qHypervolumeKnowledgeGradient(model, point)
+    optimize_acqf(acqf, bounds, 1, *sizes, retry_on_optimization_warning=False)
+
+
 def timings(M: int, methods: list[str], seeds: int, n: int) -> Iterator[Any]:
     """Time building plus `optimize_acqf`: 10 restarts, 512 raw samples, at most 200 iterations."""
     bounds = unit_cube(M + 3)
     for seed in range(-1, seeds):
         X, Y = observations(M, max(seed, 0), n)
-        model, seconds = listed([X] * M, list(Y.T)), []
+        model = listed([X] * M, list(Y.T))
         sizes = (10, 512, {"maxiter": 200}) if seed >= 0 and n > 8 else (1, 4, {"maxiter": 2})
+        seconds = []
         for method in methods[: None if seed >= 0 else 1]:
-            tries = []
-            for _ in thread_counts(method != "r2bo"):
-                torch.manual_seed(seed + 1)
-                start = time.perf_counter()
-                point = X.new_full((M,), -1.1)
-                if method == "r2bo":
-                    acqf = r2bo.qUtilityKnowledgeGradient(model, ref_point=point, bounds=bounds)
-                else:
-                    acqf = hvkg.qHypervolumeKnowledgeGradient(model, point)
-                optimize_acqf(acqf, bounds, 1, *sizes, retry_on_optimization_warning=False)
-                tries.append(time.perf_counter() - start)
-                yield None
-            seconds.append(min(tries))
+            work = functools.partial(_suggest, method, model, bounds, sizes)
+            least, _ = yield from fastest(work, is_peer=method != "r2bo", seed=seed + 1)
+            seconds.append(least)
         yield seconds if seed >= 0 else None
 
 

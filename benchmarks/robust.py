@@ -1,7 +1,7 @@
 """Robust designs with `risk=`, beside MARS with qLogNEI, and beside ignoring the tolerance."""
 
 import argparse
-import time
+import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -20,7 +20,7 @@ from torch import Tensor
 
 import r2bo
 from benchmarks import report
-from benchmarks.capped import run_capped, thread_counts
+from benchmarks.capped import fastest, run_capped
 from benchmarks.cases import SEARCH, fitted
 from benchmarks.problems import observations, unit_cube
 from benchmarks.runner import Result, Run, add_options, complete
@@ -44,21 +44,22 @@ def build(method: str, model: Any, X: Tensor, ref_point: list[float], count: int
     return qLogNoisyExpectedImprovement(model, X, sampler, mars, prune_baseline=True)
 
 
+def _suggest(method: str, model: Any, X: Tensor, sizes: tuple[Any, ...]) -> None:
+    acqf = build(method, model, X, [-1.5] * model.num_outputs, 32)
+    optimize_acqf(acqf, unit_cube(X.shape[1]), 1, *sizes)
+
+
 def timings(M: int, methods: list[str], seeds: int, n: int) -> Iterator[Any]:
     """Time building plus `optimize_acqf`, at 32 scenarios."""
     for seed in range(-1, seeds):
         X, Y = observations(M, max(seed, 0), n)
         model = fitted(SingleTaskGP(X, Y, input_transform=InputPerturbation(shifts(32, M + 3))))
-        seconds, sizes = [], (20, 1024, SEARCH) if seed >= 0 and n > 8 else (2, 8, {"maxiter": 2})
+        sizes = (20, 1024, SEARCH) if seed >= 0 and n > 8 else (2, 8, {"maxiter": 2})
+        seconds = []
         for method in methods:
-            tries = []
-            for _ in thread_counts(method != methods[0]):
-                torch.manual_seed(seed + 1)
-                start = time.perf_counter()
-                optimize_acqf(build(method, model, X, [-1.5] * M, 32), unit_cube(M + 3), 1, *sizes)
-                tries.append(time.perf_counter() - start)
-                yield None
-            seconds.append(min(tries))
+            work = functools.partial(_suggest, method, model, X, sizes)
+            least, _ = yield from fastest(work, is_peer=method != methods[0], seed=seed + 1)
+            seconds.append(least)
         yield seconds if seed >= 0 else None
 
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 import r2bo
 from benchmarks import cases
-from benchmarks.capped import clock, run_capped, thread_counts
+from benchmarks.capped import clock, fastest, run_capped, thread_counts
 from benchmarks.cases import SEARCH, fitted
 from benchmarks.loops import peer
 from benchmarks.problems import get_problem, observations, unit_cube
@@ -73,18 +73,20 @@ def suggestions(
     model, X = load_model(M, 0, states[0], device)
     optimize_acqf(build(method, model, X[:6]), bounds, 1, *_SMALL)
     yield None
+
+    def suggest(model: Any, X: Tensor) -> Tensor:
+        return optimize_acqf(build(method, model, X), bounds, 1, 20, 1024, _options(method))[0]
+
     for seed, state in enumerate(states):
         for repeat in range(repeats):
-            tries = []
-            for _ in thread_counts(method in _PEERS):
-                model, X = load_model(M, seed, state, device)
-                torch.manual_seed(100 * seed + repeat)
-                start = clock(device)
-                acqf = build(method, model, X)
-                pick, _ = optimize_acqf(acqf, bounds, 1, 20, 1024, _options(method))
-                tries.append(clock(device) - start)
-                yield None
-            yield {"seed": seed, "seconds": min(tries), "pick": pick.tolist()}
+            seconds, pick = yield from fastest(
+                suggest,
+                is_peer=method in _PEERS,
+                seed=100 * seed + repeat,
+                prepare=functools.partial(load_model, M, seed, state, device),
+                device=device,
+            )
+            yield {"seed": seed, "seconds": seconds, "pick": pick.tolist()}
 
 
 def pick_values(M: int, seed: int, state: State, picks: list[Any]) -> list[float]:
@@ -102,7 +104,7 @@ def steps(method: str, M: int, seeds: int, device: str) -> Iterator[Any]:
             if method == "GPSampler":
                 step = _optuna_step(f, X, Y, seed)
             else:
-                step = _own_step(f, X, Y, seed, device)
+                step = _optimizer_step(f, X, Y, seed, device)
             times = []
             for _ in range(4):
                 start = clock(device)
@@ -113,7 +115,7 @@ def steps(method: str, M: int, seeds: int, device: str) -> Iterator[Any]:
         yield {"seconds": min(tries)}
 
 
-def _own_step(f: Any, X: Tensor, Y: Tensor, seed: int, device: str) -> Any:
+def _optimizer_step(f: Any, X: Tensor, Y: Tensor, seed: int, device: str) -> Any:
     optimizer = r2bo.Optimizer(unit_cube(X.shape[1]).to(device), Y.shape[1], seed=seed)
     optimizer.tell(X, Y)
 
@@ -153,7 +155,7 @@ def first_call(folder: str) -> Iterator[float]:
 
     os.environ["NUMBA_CACHE_DIR"] = folder
     numba.core.config.reload_config()
-    step = _own_step(DTLZ2(6, 3, negate=True), *observations(3, 0), 0, "cpu")
+    step = _optimizer_step(DTLZ2(6, 3, negate=True), *observations(3, 0), 0, "cpu")
     yield timeit.timeit(step, number=1)
 
 
@@ -166,30 +168,39 @@ def compile_cost(seconds: float, gigabytes: float) -> list[float]:
         ]
 
 
+def _suggest(method: str, sizes: tuple[Any, ...], model: Any, X: Tensor, point: Tensor) -> None:
+    if method == "r2bo":
+        acqf = r2bo.qLogExpectedUtilityImprovement(model, X, ref_point=point)
+    else:
+        acqf = peer(method, model, X, point)
+    optimize_acqf(acqf, unit_cube(X.shape[1]).to(X), 1, *sizes)
+
+
+def _copied(parts: tuple[Any, ...], device: str) -> tuple[Any, ...]:
+    return tuple(copy.deepcopy(part).to(device) for part in parts)
+
+
 def stages(name: str, peer_name: str, counts: list[int], seeds: int, device: str) -> Iterator[Any]:
     """Time r2bo beside a peer, on the first points of runs of `r2bo.optimize`. Yield the ratios."""
     problem = get_problem(name)
-    bounds, ref_point = unit_cube(problem.bounds.shape[1]).to(device), problem.point(-0.1)
+    ref_point = problem.point(-0.1)
     for seed in range(seeds):
-        rounds = max(0, max(counts) - 2 * (bounds.shape[1] + 1))
+        rounds = max(0, max(counts) - 2 * (problem.bounds.shape[1] + 1))
         run = r2bo.optimize(problem.function, problem.bounds, rounds, seed=seed, progress=False)
         unit = (run.X - problem.bounds[0]) / (problem.bounds[1] - problem.bounds[0])
         for index, count in enumerate([counts[0], *counts]):  # the first warms up
             torch.manual_seed(seed)
-            model, seconds = fitted(SingleTaskGP(unit[:count], run.Y[:count])), []
-            X, point = unit[:count].to(device), ref_point.to(device)
+            X = unit[:count]
+            model = fitted(SingleTaskGP(X, run.Y[:count]))
+            seconds = []
             for method in ("r2bo", peer_name):
-                sizes, tries = (20, 1024, _options(method)) if index else _SMALL, []
-                for _ in thread_counts(method != "r2bo"):
-                    torch.manual_seed(seed)
-                    placed = copy.deepcopy(model).to(device)
-                    start = clock(device)
-                    if method == "r2bo":
-                        acqf = r2bo.qLogExpectedUtilityImprovement(placed, X, ref_point=point)
-                    else:
-                        acqf = peer(method, placed, X, point)
-                    optimize_acqf(acqf, bounds, 1, *sizes)
-                    tries.append(clock(device) - start)
-                    yield None
-                seconds.append(min(tries))
+                sizes = (20, 1024, _options(method)) if index else _SMALL
+                least, _ = yield from fastest(
+                    functools.partial(_suggest, method, sizes),
+                    is_peer=method != "r2bo",
+                    seed=seed,
+                    prepare=functools.partial(_copied, (model, X, ref_point), device),
+                    device=device,
+                )
+                seconds.append(least)
             yield seconds[1] / seconds[0] if index else None
