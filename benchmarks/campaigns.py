@@ -38,8 +38,8 @@ def made_up_table(seed: int) -> tuple[pandas.DataFrame, dict[str, str]]:
     shared = [rng.standard_t(4, size) for size in sizes]
     for m in range(2 + (seed % 3 == 0)):
         y = sum(
-            (0.6 * own + rng.standard_t(4, len(own)))[c] * rng.lognormal(0, 0.7)
-            for own, c in zip(shared, codes.T, strict=True)
+            (0.6 * effects + rng.standard_t(4, len(effects)))[c] * rng.lognormal(0, 0.7)
+            for effects, c in zip(shared, codes.T, strict=True)
         )
         y = y / y.std()
         for i, j in itertools.combinations(range(len(sizes)), 2):
@@ -199,8 +199,8 @@ def speed_sections(tiny: bool) -> list[str]:
         report.table(
             ["inputs", "seconds", "over the continuous case"],
             [
-                [label, f"{np.median(own):.2f}", f"{np.median(own / times[:, 0]):.1f}"]
-                for label, own in zip(labels, times.T, strict=True)
+                [label, f"{np.median(seconds):.2f}", f"{np.median(seconds / times[:, 0]):.1f}"]
+                for label, seconds in zip(labels, times.T, strict=True)
             ],
         ),
         f"A pool of {rows:,} rows and eight columns is built in {built:.1f} s, and a batch of 4 "

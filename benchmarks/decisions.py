@@ -193,15 +193,16 @@ def main(arguments: list[str] | None = None) -> None:
         fronts.append([M, *cells, report.spread(ours / theirs), report.lead(ours / theirs, [1.0])])
     rows = []
     for (kind, method), group in runs.items():
-        regrets, own = (
-            column(group, "regret"),
-            column(runs[kind, METHODS[0]], "regret")[: len(group)],
-        )
+        regrets = column(group, "regret")
+        our_regrets = column(runs[kind, METHODS[0]], "regret")[: len(group)]
         seconds = np.median(column(group, "seconds"))
         versus = (
             ["", ""]
             if method == METHODS[0]
-            else [f"{own.mean() / regrets.mean():.2f}", report.lead(regrets - own, [0.0])]
+            else [
+                f"{our_regrets.mean() / regrets.mean():.2f}",
+                report.lead(regrets - our_regrets, [0.0]),
+            ]
         )
         rows.append(
             [

@@ -124,15 +124,15 @@ def _options(
         point, value = _search(acqf, D, fixed_features=TARGET if is_fidelity else None)
         yield point, value, [0, 1], COSTS[1] if is_fidelity else sum(COSTS)
         return
-    own: dict[str, Any] = {"ref_point": REF, "bounds": unit_cube(D)}
+    keywords: dict[str, Any] = {"ref_point": REF, "bounds": unit_cube(D)}
     for index, cost in enumerate(COSTS):
         if is_fidelity:
-            own |= {"cost": _fidelity_cost, "target_fidelities": TARGET}
+            keywords |= {"cost": _fidelity_cost, "target_fidelities": TARGET}
         else:
-            own |= {"outputs": [index]}
+            keywords |= {"outputs": [index]}
         mask = None if is_fidelity else torch.arange(2)[None] == index
         acqf = (
-            r2bo.qUtilityKnowledgeGradient(model, **own)
+            r2bo.qUtilityKnowledgeGradient(model, **keywords)
             if method == "r2bo"
             else peer(model, REF, unit_cube(D), mask, is_fidelity)
         )
@@ -153,7 +153,7 @@ def costed_run(problem: str, seed: int, budget: int, method: str) -> Result:
     Xs, left = [X, X], float(budget)
     with warnings.catch_warnings(record=True):
         while True:
-            model = listed(Xs, [truth(own)[:, m] for m, own in enumerate(Xs)])
+            model = listed(Xs, [truth(points)[:, m] for m, points in enumerate(Xs)])
             baseline = Xs[0][Xs[0][:, -1] == 1] if problem == "fidelities" else Xs[0]
             found = (
                 [one for one in _options(problem, method, model, baseline) if one[3] <= left]
@@ -163,10 +163,11 @@ def costed_run(problem: str, seed: int, budget: int, method: str) -> Result:
             if not found:
                 return {"regret": _regret(model, X.shape[1])}
             point, _, outputs, cost = max(found, key=lambda one: one[1])
-            Xs, left = (
-                [torch.cat([own, point]) if m in outputs else own for m, own in enumerate(Xs)],
-                left - cost,
-            )
+            Xs = [
+                torch.cat([points, point]) if m in outputs else points
+                for m, points in enumerate(Xs)
+            ]
+            left -= cost
 
 
 def _timing_cells(M: int, n: int, seeds: int, with_peer: bool) -> list[str]:

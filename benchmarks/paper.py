@@ -112,22 +112,20 @@ def draw(name: str, groups: dict[tuple[str, str], list[Result]], folder: Path) -
     axes = report.panels(*((len(metrics), len(problems)) if tall else (1, len(metrics))))
     for row, metric in zip(axes if tall else axes.T, metrics, strict=True):
         for ax, problem in zip(row, problems, strict=True):
-            own = {label: runs for (key, label), runs in groups.items() if key == problem}
+            by_method = {label: runs for (key, label), runs in groups.items() if key == problem}
             if name == "hypersphere":
-                best, curves = (
-                    0.0,
-                    {
-                        label: [-np.array(run["regret"]) for run in runs]
-                        for label, runs in own.items()
-                    },
-                )
+                best = 0.0
+                curves = {
+                    label: [-np.array(run["regret"]) for run in runs]
+                    for label, runs in by_method.items()
+                }
             else:
                 best = report.best_known(
-                    problem, metric, [run["Y"] for runs in own.values() for run in runs]
+                    problem, metric, [run["Y"] for runs in by_method.values() for run in runs]
                 )
                 curves = {
                     label: [report.trace(problem, metric, run["Y"]) for run in runs]
-                    for label, runs in own.items()
+                    for label, runs in by_method.items()
                 }
             for label, values in curves.items():
                 color = "k" if label == "Sobol" else f"C{labels.index(label)}"

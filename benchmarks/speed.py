@@ -69,11 +69,12 @@ def tables(outcomes: Table, options: argparse.Namespace) -> list[str]:
     header = ["", *(f"M={M}" for M in options.objectives)]
 
     def cell(method: str, M: int) -> str:
-        outcome, own = outcomes[method, M], "Optimizer" if method in STEPS else "r2bo"
+        outcome = outcomes[method, M]
+        first_row = "Optimizer" if method in STEPS else "r2bo"
         if outcome.failure:
             return outcome.failure
-        has_ratio = method not in (own, "qLogNParEGO") and (own, M) in outcomes
-        base = median(outcomes[own, M]) if has_ratio else None
+        has_ratio = method not in (first_row, "qLogNParEGO") and (first_row, M) in outcomes
+        base = median(outcomes[first_row, M]) if has_ratio else None
         return f"{median(outcome):.3g} s" + (
             f" (**{median(outcome) / base:.3g}x**)" if base else ""
         )
@@ -155,11 +156,11 @@ def case_sections(options: argparse.Namespace) -> list[str]:
 
 
 def _cells(results: list[Any]) -> list[str]:
-    own, swapped, peer = np.array([list(r["seconds"].values()) for r in results])[..., 0].T
+    searched, swapped, peer = np.array([list(r["seconds"].values()) for r in results])[..., 0].T
     return [
         f"{np.median(peer):.2f}",
-        *(_ratio(peer / seconds) for seconds in (swapped, own)),
-        f"{np.median(own):.3f}",
+        *(_ratio(peer / seconds) for seconds in (swapped, searched)),
+        f"{np.median(searched):.3f}",
         *(f"{share:.0%}" for share in np.mean([r["shares"] for r in results], 0)[::-1]),
     ]
 
@@ -208,8 +209,12 @@ def draw(outcomes: Table, options: argparse.Namespace) -> None:
         strict=True,
     ):
         for method, color in zip(methods, ("C0", "C3", "C1"), strict=False):
-            own = {M: outcomes[method, M] for M in options.objectives if method in options.methods}
-            done = {M: median(outcome) for M, outcome in own.items() if not outcome.failure}
+            by_objectives = {
+                M: outcomes[method, M] for M in options.objectives if method in options.methods
+            }
+            done = {
+                M: median(outcome) for M, outcome in by_objectives.items() if not outcome.failure
+            }
             ax.plot(
                 list(done),
                 list(done.values()),
@@ -219,7 +224,7 @@ def draw(outcomes: Table, options: argparse.Namespace) -> None:
                     method, method
                 ),
             )
-            for M, outcome in own.items():
+            for M, outcome in by_objectives.items():
                 if outcome.failure and outcome.failure != "not tried":
                     ax.plot(M, options.seconds, "x", color=color)
                     ax.annotate(

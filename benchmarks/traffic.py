@@ -37,8 +37,10 @@ def main(arguments: list[str] | None = None) -> None:
     rows = []
     for method in ("r2bo", "qLogNParEGO"):
         for dtype in (torch.float64, torch.float32):
-            own = count(method, dtype)
-            rows.append([method, str(dtype)[6:], own["launch"], own["read"], own["bytes"] // 10**6])
+            counts = count(method, dtype)
+            precision = str(dtype).removeprefix("torch.")
+            megabytes = counts["bytes"] // 10**6
+            rows.append([method, precision, counts["launch"], counts["read"], megabytes])
     report.write_page(
         parser.parse_args(arguments).out,
         "traffic",

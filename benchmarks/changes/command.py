@@ -67,12 +67,25 @@ def formulation_section(options: argparse.Namespace) -> list[str]:
         n: [Run(formulation, n, s, batches) for s in seeds[n][: options.seeds]] for n in names
     }
     for name, ours in _done(groups, options).items():
-        sides = ours, [stored[f"{name} {run.seed}"] for run in groups[name]]
-        own, peer = ([regret(name, one) for one in side] for side in sides)
-        fast, slow = (np.median([one["seconds"] for one in side]) for side in sides)
-        ratios.append(np.mean(own) / np.mean(peer))
-        cells = *map(report.spread, (own, peer)), f"{ratios[-1]:.2f}", report.lead(peer, own)
-        rows.append([name, len(own), *cells, f"{fast:.2f}", f"{slow:.0f}", f"{slow / fast:.0f}"])
+        theirs = [stored[f"{name} {run.seed}"] for run in groups[name]]
+        our_regrets = [regret(name, one) for one in ours]
+        their_regrets = [regret(name, one) for one in theirs]
+        our_seconds = np.median([one["seconds"] for one in ours])
+        their_seconds = np.median([one["seconds"] for one in theirs])
+        ratios.append(np.mean(our_regrets) / np.mean(their_regrets))
+        rows.append(
+            [
+                name,
+                len(ours),
+                report.spread(our_regrets),
+                report.spread(their_regrets),
+                f"{ratios[-1]:.2f}",
+                report.lead(their_regrets, our_regrets),
+                f"{our_seconds:.2f}",
+                f"{their_seconds:.0f}",
+                f"{their_seconds / our_seconds:.0f}",
+            ]
+        )
     header = ["problem", "seeds", "r2bo", "BayBE", "ratio", "lead", "r2bo, s", "BayBE, s"]
     return [
         "## Formulations",
@@ -86,11 +99,12 @@ def formulation_section(options: argparse.Namespace) -> list[str]:
 def plate_section(options: argparse.Namespace) -> list[str]:
     work = (plate.plates, 1, 2) if options.tiny else (plate.plates, 10)
     times = np.array(run_capped(*work, seconds=300, gigabytes=8)[0])
-    (own, box), ratios = np.median(times, 0), times[:, 0] / times[:, 1]
+    coating, box = np.median(times, 0)
+    ratios = times[:, 0] / times[:, 1]
     return [
         "## A plate of 24 at 100 results",
-        f"The coating, with a test to pass and a humidity, takes {own:.2f} s, and a plain box of "
-        f"13 inputs {box:.2f} s. The median ratio over {len(times)} data sets is "
+        f"The coating, with a test to pass and a humidity, takes {coating:.2f} s, and a plain box "
+        f"of 13 inputs {box:.2f} s. The median ratio over {len(times)} data sets is "
         f"**{np.median(ratios):.1f}** ({ratios.min():.1f} to {ratios.max():.1f}).",
     ]
 
@@ -139,12 +153,12 @@ def transfer_section(options: argparse.Namespace) -> list[str]:
         for D in sizes
         for kind in transfer.KINDS
     }
-    found = {key: [one["regret"] for one in own] for key, own in _done(groups, options).items()}
-    rows = [
-        [D, kind, report.spread(own)]
-        + [f"{np.mean(own) / np.mean(found[D, base]):.2f}" for base in transfer.KINDS[:2]]
-        for (D, kind), own in found.items()
-    ]
+    results = _done(groups, options)
+    regrets = {key: [one["regret"] for one in group] for key, group in results.items()}
+    rows = []
+    for (D, kind), values in regrets.items():
+        ratios = [np.mean(values) / np.mean(regrets[D, base]) for base in transfer.KINDS[:2]]
+        rows.append([D, kind, report.spread(values), *(f"{ratio:.2f}" for ratio in ratios)])
     return [
         f"## {transfer.EARLIER} results of an earlier product",
         f"Regret after {count} runs of the new product: the mean ± standard deviation over "

@@ -17,8 +17,8 @@ def space_of(problem: Formulation, **more: Context) -> Space:
         Condition(f"not (label == '{problem.labels[-1]}' and heat > {problem.hottest})"),
         *[Linear(dict.fromkeys(names, 1), 1, 1)] * problem.is_mixture,
     ]
-    own = {"label": Choice(problem.labels), "heat": Levels(problem.heats)}
-    return Space(dict.fromkeys(names, amount) | own | more, rules)
+    process = {"label": Choice(problem.labels), "heat": Levels(problem.heats)}
+    return Space(dict.fromkeys(names, amount) | process | more, rules)
 
 
 def plates(seeds: int, q: int = 24) -> Iterator[list[float]]:

@@ -21,7 +21,7 @@ PEERS = Path(__file__).with_name("peers.json")
 Regrets = dict[str, list[float]]  # for each problem, one for each seed
 
 
-def own(name: str, seed: int, budget: int, without: str = "") -> Result:
+def default_loop(name: str, seed: int, budget: int, without: str = "") -> Result:
     """`r2bo.Optimizer`, told nothing of the problem. `without` is a rule, or "all"."""
     (_, D, M, C), rng, start = get_problem(name), np.random.default_rng(seed), time.process_time()
     options = {"maximize": False, "seed": seed, "num_constraints": C, "rules": without != "all"}
@@ -120,12 +120,10 @@ def main(arguments: list[str] | None = None) -> None:
         stored["GPSampler"] |= _regrets(peers.optuna, few, options.peer_seeds, options)
         if not options.tiny:
             PEERS.write_text(json.dumps(stored, indent=1) + "\n")
-    ours, seeds = (
-        _regrets(own, names, options.seeds, options),
-        min(options.seeds, options.ablation_seeds),
-    )
+    ours = _regrets(default_loop, names, options.seeds, options)
+    seeds = min(options.seeds, options.ablation_seeds)
     ablation = [
-        _ablation_row(rule, ours, _regrets(own, names, seeds, options, without=rule))
+        _ablation_row(rule, ours, _regrets(default_loop, names, seeds, options, without=rule))
         for rule in options.without
     ]
     known = {name: ours[name] for name in names if name in stored["BoTorch"]}

@@ -89,15 +89,17 @@ class Problem(NamedTuple):
 def from_pymoo(name: str, *arguments: Any) -> Problem:
     from pymoo.problems import get_problem
 
-    own = get_problem(name, *arguments)
-    parts = ["F", "G"] if own.n_ieq_constr else ["F"]
+    source = get_problem(name, *arguments)
+    parts = ["F", "G"] if source.n_ieq_constr else ["F"]
 
     def f(X: Array) -> Array:
         with np.errstate(all="ignore"):  # the truss has infinite stress where a bar has no area
-            out = own.evaluate(own.xl + X * (own.xu - own.xl), return_as_dictionary=True)
+            out = source.evaluate(
+                source.xl + X * (source.xu - source.xl), return_as_dictionary=True
+            )
         return np.hstack([out[part] for part in parts])
 
-    return Problem(f, own.n_var, own.n_obj, own.n_ieq_constr)
+    return Problem(f, source.n_var, source.n_obj, source.n_ieq_constr)
 
 
 def from_coco(function: int, D: int) -> Problem:
@@ -105,20 +107,20 @@ def from_coco(function: int, D: int) -> Problem:
     import cocoex
 
     suite = cocoex.Suite("bbob-biobj", "instances: 1", f"dimensions: {D}")
-    own = suite.get_problem_by_function_dimension_instance(function, D, 1)
-    return Problem(lambda X, keep=suite: np.array([own(10 * x - 5) for x in X]), D, 2, 0)
+    source = suite.get_problem_by_function_dimension_instance(function, D, 1)
+    return Problem(lambda X, keep=suite: np.array([source(10 * x - 5) for x in X]), D, 2, 0)
 
 
 def _botorch(name: str) -> Problem:
-    own = getattr(multi_objective, name)()
-    C = getattr(own, "num_constraints", 0)
+    source = getattr(multi_objective, name)()
+    C = getattr(source, "num_constraints", 0)
 
     def f(unit: Array) -> Array:
-        X = torch.lerp(*own.bounds, torch.from_numpy(unit)).clamp(*own.bounds)
-        X[:, own.discrete_inds] = X[:, own.discrete_inds].round()
-        return torch.cat([own(X), *([-own.evaluate_slack(X)] if C else [])], -1).numpy()
+        X = torch.lerp(*source.bounds, torch.from_numpy(unit)).clamp(*source.bounds)
+        X[:, source.discrete_inds] = X[:, source.discrete_inds].round()
+        return torch.cat([source(X), *([-source.evaluate_slack(X)] if C else [])], -1).numpy()
 
-    return Problem(f, own.dim, own.num_objectives, C)
+    return Problem(f, source.dim, source.num_objectives, C)
 
 
 @functools.cache

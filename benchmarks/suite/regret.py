@@ -54,9 +54,9 @@ def _evolved(problem: Problem) -> Array:
         def _evaluate(self, X: Array, out: dict[str, Array], *_: Any, **__: Any) -> None:
             out["F"], out["G"] = np.hsplit(problem.f(X), [problem.M])
 
-    own = Wrapped(n_var=problem.D, n_obj=problem.M, n_ieq_constr=problem.C, xl=0.0, xu=1.0)
+    wrapped = Wrapped(n_var=problem.D, n_obj=problem.M, n_ieq_constr=problem.C, xl=0.0, xu=1.0)
     algorithm = NSGA2(300, eliminate_duplicates=False)
-    return np.vstack([minimize(own, algorithm, ("n_gen", 250), seed=s).X for s in range(2)])
+    return np.vstack([minimize(wrapped, algorithm, ("n_gen", 250), seed=s).X for s in range(2)])
 
 
 def _reference(name: str) -> dict[str, Any]:
