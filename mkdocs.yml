@@ -5,6 +5,8 @@ use_directory_urls: false
 exclude_docs: |
   hooks.py
   __pycache__/
+not_in_nav: |
+  /results/*.md
 hooks: [docs/hooks.py]
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
 
@@ -45,22 +47,15 @@ plugins:
 
 nav:
   - Start: index.md
-  - alternatives.md
   - In your own loop:
-      - migration.md
+      - acquisition.md
       - utilities.md
       - model.md
-      - robust.md
-      - knowledge.md
-  - In r2bo's loop:
-      - experiments.md
+  - Campaigns:
+      - campaigns.md
       - spaces.md
-      - expressions.md
-      - changes.md
       - sheets.md
       - decisions.md
-      - arrays.md
-      - integrations.md
       - loop.md
   - Tutorials:
       - tutorials/1_swap_into_botorch.md
@@ -71,31 +66,10 @@ nav:
       - tutorials/6_a_coating_to_the_lab_and_back.md
       - tutorials/7_robust_designs.md
       - tutorials/8_one_objective_at_a_time.md
+  - results.md
   - Reference:
-      - interface.md
       - reference.md
       - files.md
       - paper.md
       - architecture.md
       - license.md
-  - Benchmarks:
-      - benchmarks.md
-      - results/speed.md
-      - results/search.md
-      - results/optimum.md
-      - results/scale.md
-      - results/traffic.md
-      - results/growth.md
-      - results/suite.md
-      - results/stopping.md
-      - results/large.md
-      - results/disconnected.md
-      - results/messy.md
-      - results/campaigns.md
-      - results/changes.md
-      - results/robust.md
-      - results/knowledge.md
-      - results/decisions.md
-      - results/quality.md
-      - results/peers.md
-      - results/paper.md
