@@ -215,7 +215,12 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--no-speed", action="store_true")
     options = parser.parse_args(arguments)
     sections = table_sections(options) + ([] if options.no_speed else speed_sections(options.tiny))
-    report.write_page(options.out, "campaigns", "Campaigns", "cpu", *sections)
+    command = f"campaigns --seeds {options.seeds}"
+    if options.tables:
+        command += " --tables FOLDER"
+    report.write_page(
+        options.out, name="campaigns", title="Campaigns", command=command, sections=sections
+    )
 
 
 if __name__ == "__main__":

@@ -215,11 +215,7 @@ def main(arguments: list[str] | None = None) -> None:
             ]
         )
     gain = column(noisy, "predicted") - column(noisy, "measured")
-    report.write_page(
-        options.out,
-        "decisions",
-        "Predicted fronts and learned preferences",
-        "cpu",
+    sections = [
         "## The predicted front under noise",
         f"DTLZ2 with two objectives, three inputs, noise of 0.1 and 50 runs, over {len(noisy)} "
         f"seeds. The true hypervolume is {report.spread(column(noisy, 'predicted'))} for the "
@@ -230,7 +226,14 @@ def main(arguments: list[str] | None = None) -> None:
         "Both have 128 members, on the mean of BoTorch's default GP of DTLZ2, over four data sets. "
         "NSGA-II is BoTorch's `optimize_with_nsgaii`, with 200 generations.",
         report.table(
-            ["objectives", "r2bo, s", "NSGA-II, s", "times faster", "hypervolume ratio", "lead"],
+            [
+                "objectives",
+                "r2bo, s",
+                "NSGA-II, s",
+                "times faster",
+                "hypervolume ratio",
+                "lead",
+            ],
             fronts,
         ),
         "## Learned preferences",
@@ -250,6 +253,13 @@ def main(arguments: list[str] | None = None) -> None:
             ],
             rows,
         ),
+    ]
+    report.write_page(
+        options.out,
+        name="decisions",
+        title="Predicted fronts and learned preferences",
+        command=f"decisions --seeds {options.seeds} --peer-seeds {options.peer_seeds}",
+        sections=sections,
     )
 
 

@@ -63,15 +63,18 @@ def main(arguments: list[str] | None = None) -> None:
         rows.append(
             [name, *map(report.spread, (ours, theirs)), ratio, report.lead(ours - theirs, [0])]
         )
-    report.write_page(
-        options.out,
-        "disconnected",
-        "Only the class swapped, on fronts in pieces",
-        "cpu",
+    sections = [
         f"The hypervolume after 12 Sobol points and {count} picks in five inputs: the mean ± "
         f"standard deviation over {options.seeds} seeds. Both use BoTorch's default GP and its "
         "search. Runs are paired by their first points, and the ratio has its standard error.",
         report.table(["problem", *METHODS, "ratio", "lead"], rows),
+    ]
+    report.write_page(
+        options.out,
+        name="disconnected",
+        title="Only the class swapped, on fronts in pieces",
+        command=f"disconnected --seeds {options.seeds}",
+        sections=sections,
     )
 
 

@@ -118,23 +118,34 @@ def main(arguments: list[str] | None = None) -> None:
     for case in options.cases:
         results, peak, failure = run_capped(hard, case, options.device, **caps)
         cases.append([HARD[case], failure or f"{results[0]:.1f}", f"{peak:.2f}"])
-    report.write_page(
-        options.out,
-        "growth",
-        "Growth",
-        options.device,
+    sections = [
         "## Ten times the usual size",
         "Building the function plus a sequential batch, on DTLZ2: the median of "
         f"{options.repeats}. M=30 needs D=33. Memory is the whole process's. The fit is the "
         "loop's, from cold.",
         report.table(
-            ["size", "seconds", "growth", "growth per point evaluated", "peak GB", "fit, seconds"],
+            [
+                "size",
+                "seconds",
+                "growth",
+                "growth per point evaluated",
+                "peak GB",
+                "fit, seconds",
+            ],
             rows,
         ),
         "## Large jobs",
         "With 40 observations, 4 restarts, 128 raw samples and at most 30 iterations. Loading or "
         "compiling the kernels is included.",
         report.table(["work", "seconds", "peak GB"], cases),
+    ]
+    report.write_page(
+        options.out,
+        name="growth",
+        title="Growth",
+        command=f"growth --repeats {options.repeats}",
+        device=options.device,
+        sections=sections,
     )
 
 

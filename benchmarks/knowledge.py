@@ -199,11 +199,7 @@ def main(arguments: list[str] | None = None) -> None:
     regrets = {key: [results[run]["regret"] for run in group] for key, group in runs.items()}
     sizes, n, seeds = ((2,), 6, 1) if options.tiny else ((2, 3, 6), 30, 5)
     rows = [[M, *_timing_cells(M, n, seeds, with_peer=M <= 3 and not options.tiny)] for M in sizes]
-    report.write_page(
-        options.out,
-        "knowledge",
-        "The knowledge gradient",
-        "cpu",
+    sections = [
         "## Speed",
         f"Building plus `optimize_acqf` on {n} points of DTLZ2, with 10 restarts and 512 raw "
         f"samples: medians over {seeds} data sets. The peer is `qHypervolumeKnowledgeGradient` "
@@ -227,6 +223,13 @@ def main(arguments: list[str] | None = None) -> None:
                 for (p, m), r in regrets.items()
             ],
         ),
+    ]
+    report.write_page(
+        options.out,
+        name="knowledge",
+        title="The knowledge gradient",
+        command=f"knowledge --seeds {options.seeds} --peer-seeds {options.peer_seeds}",
+        sections=sections,
     )
 
 

@@ -59,11 +59,7 @@ def main(arguments: list[str] | None = None) -> None:
             cells = [report.spread(inferred), report.spread(told), share]
             reference_rows.append([name, *cells, report.lead(inferred, told)])
     header = ["problem", "D", "M", "q", "evaluations", "r2bo", "NSGA-II", "ratio", "lead"]
-    report.write_page(
-        options.out,
-        "large",
-        f"Many inputs and many objectives: the {options.half} half",
-        "cpu",
+    sections = [
         f"Regret is the mean ± standard deviation over {options.seeds} seeds. The ratios' "
         f"geometric mean is **{statistics.geometric_mean(ratios):.2f}**, and the worst "
         f"{max(ratios):.2f}.",
@@ -71,6 +67,13 @@ def main(arguments: list[str] | None = None) -> None:
         "## With and without the reference point",
         "The hypervolume, as a share of that of as many greedy picks from the front.",
         report.table(["problem", "inferred", "told", "ratio", "lead"], reference_rows),
+    ]
+    report.write_page(
+        options.out,
+        name="large",
+        title=f"Many inputs and many objectives: the {options.half} half",
+        command=f"large --seeds {options.seeds} --half {options.half}",
+        sections=sections,
     )
 
 

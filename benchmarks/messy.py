@@ -145,20 +145,24 @@ def main(arguments: list[str] | None = None) -> None:
         values = [results[run]["value"] for run in group]
         return report.spread(values, 1 if "NaN" in group[0].problem else 3)
 
-    report.write_page(
-        options.out,
-        "messy",
-        "Messy results and many inputs",
-        "cpu",
+    sections = [
         "Two bowls in three inputs, centred at 0.25 and 0.7, are minimized for 28 evaluations. "
         "Cells give the true hypervolume as a share of the whole front's, from 10% beyond its "
         "nadir. The last row counts the picks, of 20, that fall where the second objective is "
         f"missing. Each is the mean ± standard deviation over {options.seeds} seeds for "
         f"`optimize`, and {seeds['Ax']} for the others. `fit_model` is in a plain BoTorch loop.",
         report.table(
-            ["results", *FRONT_ENDS], [[c, *(cell(runs[c, e]) for e in FRONT_ENDS)] for c in cases]
+            ["results", *FRONT_ENDS],
+            [[c, *(cell(runs[c, e]) for e in FRONT_ENDS)] for c in cases],
         ),
         f"With the bowls in 4 of 40 inputs, `Optimizer` reaches {cell(wide)} in 60 evaluations.",
+    ]
+    report.write_page(
+        options.out,
+        name="messy",
+        title="Messy results and many inputs",
+        command=f"messy --seeds {options.seeds}",
+        sections=sections,
     )
 
 

@@ -110,7 +110,13 @@ def main(arguments: list[str] | None = None) -> None:
             for name, values in rows.items()
         ]
         sections += f"## {title}", report.table(header, cells)
-    report.write_page(options.out, "optimum", "How high the search gets", "cpu", *sections)
+    report.write_page(
+        options.out,
+        name="optimum",
+        title="How high the search gets",
+        command=f"optimum --seeds {options.seeds}",
+        sections=sections,
+    )
 
 
 if __name__ == "__main__":

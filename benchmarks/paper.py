@@ -179,11 +179,10 @@ def main(arguments: list[str] | None = None) -> None:
             rows[problem, label] = compare(problem, label, group)
     compared = [row for row in rows.values() if row[-1]]
     plain, wider = (sum(abs(float(row[k])) >= 2 for row in compared) for k in (-2, -1))
-    report.write_page(
-        options.out,
-        "paper",
-        "The paper's experiments",
-        "cpu",
+    command = " ".join(["paper", *options.experiments, "--seeds", str(options.seeds)])
+    if options.subset:
+        command += " --subset"
+    sections = [
         f"Hypervolume after {options.iterations} evaluations: mean ± standard deviation, over "
         f"{options.seeds} seeds here and 100 in the paper. The difference is in standard errors. "
         "The plain error is that of two means. The wider one takes the paper's spread for both, "
@@ -197,6 +196,13 @@ def main(arguments: list[str] | None = None) -> None:
         "Regret is measured from everything that the runs found, or from the true front on DTLZ2 "
         "and the sphere. Bands are two standard deviations.",
         *(f"## {name}\n\n![{name}](paper_{name}.png)" for name in pictures),
+    ]
+    report.write_page(
+        options.out,
+        name="paper",
+        title="The paper's experiments",
+        command=command,
+        sections=sections,
     )
 
 

@@ -220,8 +220,8 @@ def main(arguments: list[str] | None = None) -> None:
             heading, header = headers[part]
             table = report.table(header, draw(part, parts[part], results, options.out))
             sections += f"## {heading}", table, f"![{part}](quality_{part}.png)"
-        command = f"quality --pages {page}"
-        report.write_page(options.out, page, title, "cpu", *sections, command=command)
+        command = f"quality --pages {page} --seeds {options.seeds}"
+        report.write_page(options.out, name=page, title=title, command=command, sections=sections)
 
 
 if __name__ == "__main__":

@@ -14,12 +14,6 @@ from torch import Tensor
 import r2bo
 from benchmarks.problems import dtlz2_front, get_problem, utility_of
 
-_ON_OWN_MODEL = {"decisions", "growth", "peers", "quality", "scale", "search", "speed", "suite"}
-_RADIUS = (
-    "Figures from DTLZ2 that rest on r2bo's own model are flattered by it: "
-    "[one of its inputs](../model.md) is exactly that problem's distance function."
-)
-
 
 def hardware(device: str = "cpu") -> str:
     name, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
@@ -44,19 +38,14 @@ def table(header: list[str], rows: list[list[Any]]) -> str:
 
 
 def write_page(
-    folder: Path, name: str, title: str, device: str, *sections: str, command: str = ""
+    folder: Path, *, name: str, title: str, command: str, sections: list[str], device: str = "cpu"
 ) -> None:
-    text = (
-        "\n\n".join(
-            [
-                f"# {title}",
-                f"Written by `python -m benchmarks.{command or name}` on {hardware(device)}.",
-                *[_RADIUS] * (name in _ON_OWN_MODEL),
-                *sections,
-            ]
-        )
-        + "\n"
+    """Save and print a page. `command` is the module, with the options that set its seeds."""
+    origin = (
+        f"Written by `python -m benchmarks.{command}` on {hardware(device)}. "
+        "[Results](../results.md) gives the method and its limits."
     )
+    text = "\n\n".join([f"# {title}", origin, *sections]) + "\n"
     folder.mkdir(parents=True, exist_ok=True)
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
     print(text)

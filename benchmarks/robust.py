@@ -105,11 +105,7 @@ def main(arguments: list[str] | None = None) -> None:
     for M, methods in ((2, METHODS[:2]), (6, METHODS[:1]))[: 1 if options.tiny else None]:
         times, peak, failure = run_capped(timings, M, methods, seeds, n, seconds=300, gigabytes=12)
         rows.append([M, *report.timing_cells(times, peak, failure)])
-    report.write_page(
-        options.out,
-        "robust",
-        "Robust designs",
-        "cpu",
+    sections = [
         "## Speed",
         f"Building plus `optimize_acqf`, with `VaR({ALPHA})` over 32 scenarios and {n} points of "
         f"DTLZ2: medians over {seeds} data sets. MARS looks along one direction.",
@@ -124,6 +120,13 @@ def main(arguments: list[str] | None = None) -> None:
                 for m, r in regrets.items()
             ],
         ),
+    ]
+    report.write_page(
+        options.out,
+        name="robust",
+        title="Robust designs",
+        command=f"robust --seeds {options.seeds}",
+        sections=sections,
     )
 
 

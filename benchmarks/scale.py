@@ -80,15 +80,18 @@ def main(arguments: list[str] | None = None) -> None:
         smaller = JOBS[name].beside
         growth = f"{seconds / mean(smaller, 'seconds'):.1f} times {smaller}" if smaller else ""
         rows.append([name, f"{seconds:.2f}", growth, f"{mean(name, 'memory') / 1024:.1f}"])
-    report.write_page(
-        options.out,
-        "scale",
-        "Plates, and thousands of results",
-        "cpu",
+    sections = [
         f"DTLZ2 with ten inputs and three objectives, on one thread: means over {options.seeds} "
         "random data set(s). Times include a fit from the prior. Memory is the peak of the whole "
         "process.",
         report.table(["job", "seconds", "growth", "GB"], rows),
+    ]
+    report.write_page(
+        options.out,
+        name="scale",
+        title="Plates, and thousands of results",
+        command=f"scale --seeds {options.seeds}",
+        sections=sections,
     )
 
 

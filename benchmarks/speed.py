@@ -284,7 +284,14 @@ def main(arguments: list[str] | None = None) -> None:
     if options.cases:
         title = "Speed by model, batch and search"
         rows = case_sections(options)
-        report.write_page(options.out, "search", title, options.device, *rows, command="speed")
+        report.write_page(
+            options.out,
+            name="search",
+            title=title,
+            command=f"speed --seeds {options.seeds} --data-sets {options.data_sets}",
+            device=options.device,
+            sections=rows,
+        )
     sections = []
     if options.objectives or options.methods:
         options.objectives = options.objectives or [2, 3, 4, 6, 10]
@@ -295,7 +302,14 @@ def main(arguments: list[str] | None = None) -> None:
     sections += problem_sections(options) if options.problems else []
     sections += [] if options.no_kernel or options.device == "cuda" else compile_sections(options)
     if sections:
-        report.write_page(options.out, "speed", "Speed", options.device, *sections)
+        report.write_page(
+            options.out,
+            name="speed",
+            title="Speed",
+            command=f"speed --seeds {options.seeds} --runs {options.runs}",
+            device=options.device,
+            sections=sections,
+        )
 
 
 if __name__ == "__main__":

@@ -72,11 +72,7 @@ def main(arguments: list[str] | None = None) -> None:
         cells = f"{np.median(ratios):.2f}", f"{saved.mean():.0%}", f"{lost.max():.1%}"
         rows.append([name, group[0].iterations, *cells])
     ratios, saved, lost = figures(list(results.values()))
-    report.write_page(
-        options.out,
-        "stopping",
-        f"When to stop: the suite's {options.half} half",
-        "cpu",
+    sections = [
         f"The gain expected of the next {AHEAD} runs is **{np.median(ratios):.2f}** times the real "
         f"one in the median. Of the {len(ratios)} single predictions, "
         f"{np.mean((ratios > 0.5) & (ratios < 2)):.0%} are within a factor of two.",
@@ -84,6 +80,13 @@ def main(arguments: list[str] | None = None) -> None:
         f"average. **{(lost < 0.02).sum()} of {len(lost)}** campaigns lose under 2% of the "
         "hypervolume.",
         report.table(["problem", "budget", "expected over real", "runs saved", "most lost"], rows),
+    ]
+    report.write_page(
+        options.out,
+        name="stopping",
+        title=f"When to stop: the suite's {options.half} half",
+        command=f"stopping --seeds {options.seeds} --half {options.half}",
+        sections=sections,
     )
 
 

@@ -41,14 +41,17 @@ def main(arguments: list[str] | None = None) -> None:
             precision = str(dtype).removeprefix("torch.")
             megabytes = counts["bytes"] // 10**6
             rows.append([method, precision, counts["launch"], counts["read"], megabytes])
-    report.write_page(
-        parser.parse_args(arguments).out,
-        "traffic",
-        "One call on a simulated accelerator",
-        "cpu",
+    sections = [
         "The value and gradient of 20 points, with three objectives and 40 results. MB adds up "
         "the sizes of each operation's arguments and results. These are counts, and not times.",
         report.table(["function", "model", "operations", "values read back", "MB"], rows),
+    ]
+    report.write_page(
+        parser.parse_args(arguments).out,
+        name="traffic",
+        title="One call on a simulated accelerator",
+        command="traffic",
+        sections=sections,
     )
 
 

@@ -176,5 +176,9 @@ def main(arguments: list[str] | None = None) -> None:
     parts = formulation_section, plate_section, edge_section, transfer_section
     sections = [text for part in parts for text in part(options)]
     report.write_page(
-        options.out, "changes", "Formulations, edges and earlier products", "cpu", *sections
+        options.out,
+        name="changes",
+        title="Formulations, edges and earlier products",
+        command=f"changes --seeds {options.seeds}",
+        sections=sections,
     )

@@ -128,11 +128,7 @@ def main(arguments: list[str] | None = None) -> None:
     ]
     known = {name: ours[name] for name in names if name in stored["BoTorch"]}
     counts = sorted({len(one) for peer in stored.values() for one in peer.values()})
-    report.write_page(
-        options.out,
-        "suite",
-        f"The suite's {options.half} half",
-        "cpu",
+    sections = [
         f"Regret is the mean ± standard deviation over {options.seeds} seeds, and for the peers "
         f"over {' or '.join(map(str, counts))}. A lead is in standard errors, and under two it is "
         "a tie.",
@@ -140,4 +136,12 @@ def main(arguments: list[str] | None = None) -> None:
         "## Each rule left out",
         f"The geometric mean over the problems and {seeds} seeds. `all` is `rules=False`.",
         report.table(["without", "regret, over the default's", "the rule's lead"], ablation),
+    ]
+    report.write_page(
+        options.out,
+        name="suite",
+        title=f"The suite's {options.half} half",
+        command=f"suite --seeds {options.seeds} --ablation-seeds {options.ablation_seeds} "
+        f"--half {options.half}",
+        sections=sections,
     )

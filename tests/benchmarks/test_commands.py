@@ -135,6 +135,7 @@ def test_each_other_page(module, extra, expected, tmp_path, monkeypatch):
     module.main([*tiny(tmp_path), *extra])
     (page,) = tmp_path.glob("*.md")
     assert expected in page.read_text()
+    assert f"`python -m benchmarks.{page.stem} --seeds 1" in page.read_text()
 
 
 def test_the_true_front_has_no_regret_and_random_points_have_much():
