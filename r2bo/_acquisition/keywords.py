@@ -1,4 +1,4 @@
-"""The keywords of qLogNEHVI and qLogNParEGO. docs/migration.md says what becomes of each."""
+"""The keywords of qLogNEHVI and qLogNParEGO. docs/acquisition.md says what becomes of each."""
 
 from typing import Any, NamedTuple
 

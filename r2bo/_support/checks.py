@@ -15,7 +15,7 @@ from torch import Tensor
 
 ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
-# The size limits. docs/interface.md states them; each is far above real use.
+# The size limits. docs/reference.md states them; each is far above real use.
 MAX_OBJECTIVES = 100
 MAX_POINTS = 20_000  # baseline plus pending points
 MAX_BATCH = 1_000  # q

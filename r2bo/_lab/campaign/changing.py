@@ -1,4 +1,4 @@
-"""Carrying a log over to a changed plan. docs/changes.md has the rules."""
+"""Carrying a log over to a changed plan. docs/campaigns.md has the rules."""
 
 import math
 from collections.abc import Mapping

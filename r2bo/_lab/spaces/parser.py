@@ -1,6 +1,6 @@
 """From the text of an expression to its tree. Expressions come from files, and are never executed.
 
-docs/expressions.md describes the language.
+docs/spaces.md describes the language.
 """
 
 import math
