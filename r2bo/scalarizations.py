@@ -66,7 +66,7 @@ class Scalarization(nn.Module):
         if any(isinstance(value, WeightDistribution) for value in parameters.values()):
             count = parameters.pop("num_samples", None)
             seed = checks.integer("seed", parameters.pop("seed", 0), low=0)
-            self._sampling = count and checks.integer("num_samples", count), seed
+            self._sampling = checks.integer("num_samples", count) if count else None, seed
         shapes = {}
         for name, value in parameters.items():
             if isinstance(value, WeightDistribution):
@@ -84,11 +84,11 @@ class Scalarization(nn.Module):
             raise ValueError(f"parameters must agree on J and M, got shapes {shapes}")
 
     def __call__(self, Y: Tensor, *others: Any, **named: Any) -> Tensor:
-        own = drawn(self, Y, Y.new_ones(())) if distributions_of(self) else self
-        return nn.Module.__call__(own, Y, *others, **named)
+        module = drawn(self, Y, Y.new_ones(())) if distributions_of(self) else self
+        return nn.Module.__call__(module, Y, *others, **named)
 
     def _form(self) -> Form:
-        """Return the scalarization as a `Form`, which defines `forward` and the fused back end."""
+        """Return the scalarization as a `Form`, which defines `forward` and all back ends."""
         raise NotImplementedError(f"{type(self).__name__} must define forward")
 
     def forward(self, Y: Tensor) -> Tensor:
@@ -107,8 +107,10 @@ class Scalarization(nn.Module):
 
 
 def distributions_of(scalarization: nn.Module) -> dict[str, WeightDistribution]:
-    own = scalarization.named_children() if isinstance(scalarization, Scalarization) else ()
-    return {name: one for name, one in own if isinstance(one, WeightDistribution)}
+    if not isinstance(scalarization, Scalarization):
+        return {}
+    children = scalarization.named_children()
+    return {name: child for name, child in children if isinstance(child, WeightDistribution)}
 
 
 def drawn(scalarization: Any, like: Tensor, scale: Tensor) -> Any:
@@ -116,16 +118,20 @@ def drawn(scalarization: Any, like: Tensor, scale: Tensor) -> Any:
 
     The objectives will be divided by the `scale`.
     """
-    if not (distributions := distributions_of(scalarization)):
+    distributions = distributions_of(scalarization)
+    if not distributions:
         return scalarization
-    result, (count, seed) = replace(scalarization), scalarization._sampling
-    J = max([1, *(len(one) for one in result.buffers(recurse=False))])
+    result = replace(scalarization)
+    count, seed = scalarization._sampling
+    J = max([1, *(len(buffer) for buffer in result.buffers(recurse=False))])
     ideal = getattr(result, "ideal_point", None)
-    for index, (name, one) in enumerate(distributions.items()):
+    for index, (name, distribution) in enumerate(distributions.items()):
         points = unit_points(J if J > 1 else count or 256, like.shape[-1], seed + index)
         points = points.to(like.device)
-        is_aimed = isinstance(ideal, Tensor) and len(ideal) == 1
-        rows = one.aimed(points, ideal[0].to(points), scale.to(points)) if is_aimed else one(points)  # type: ignore[index]
+        if isinstance(ideal, Tensor) and len(ideal) == 1:
+            rows = distribution.aimed(points, ideal[0].to(points), scale.to(points))
+        else:
+            rows = distribution(points)
         del result._modules[name]
         result.register_buffer(name, rows.to(like))
     return result
@@ -270,7 +276,8 @@ class HypervolumeScalarization(Scalarization):
 
     def __init__(self, directions: Weights, ref_point: ArrayLike) -> None:
         super().__init__(directions=directions, ref_point=ref_point)
-        if isinstance(self.directions, Tensor) and (smallest := self.directions.amin().item()) <= 0:
+        if isinstance(self.directions, Tensor) and self.directions.amin() <= 0:
+            smallest = self.directions.amin().item()
             raise ValueError(f"directions must be positive, got an entry of {smallest}")
 
     def _form(self) -> Form:

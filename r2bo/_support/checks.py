@@ -149,13 +149,18 @@ def interval(name: str, value: Any) -> tuple[float | None, float | None]:
     """Check a lower and an upper limit, of which one may be `None` or infinite."""
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise TypeError(f"{name} must be a pair (lower, upper), got {value!r}")
-    lower, upper = (
-        None if end is None or end == far else number(f"each limit of {name}", end, -math.inf)
-        for end, far in zip(value, (-math.inf, math.inf), strict=True)
-    )
-    if (lower, upper) == (None, None) or not (lower is None or upper is None or lower <= upper):
+    lower = _limit(name, value[0], unbounded=-math.inf)
+    upper = _limit(name, value[1], unbounded=math.inf)
+    is_reversed = lower is not None and upper is not None and lower > upper
+    if is_reversed or (lower is None and upper is None):
         raise ValueError(f"{name} must have a limit, and lower at most upper, got {tuple(value)}")
     return lower, upper
+
+
+def _limit(name: str, end: Any, unbounded: float) -> float | None:
+    if end is None or end == unbounded:
+        return None
+    return number(f"each limit of {name}", end, -math.inf)
 
 
 def names(name: str, value: Any) -> list[str]:
@@ -176,7 +181,8 @@ def limit(what: str, size: int, most: int) -> None:
 def directions(maximize: Any, M: int) -> list[bool]:
     """Return whether each of M objectives is maximized."""
     flags = maximize.tolist() if isinstance(maximize, Tensor | np.ndarray | np.bool_) else maximize
-    flags = [flags] * M if isinstance(flags, bool) else flags
+    if isinstance(flags, bool):
+        flags = [flags] * M
     if (
         not isinstance(flags, Sequence)
         or len(flags) != M

@@ -32,9 +32,11 @@ def moved(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(value, nn.Module):
         return value._apply(lambda tensor: moved(tensor, convert))
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {name: getattr(value, name) for name in value.__dataclass_fields__}
-        own = getattr(value, "IN_USER_PRECISION", ())
-        fields = {k: convert(v) if k in own else moved(v, convert) for k, v in fields.items()}
+        following = getattr(value, "IN_USER_PRECISION", ())
+        fields = {}
+        for name in value.__dataclass_fields__:
+            field = getattr(value, name)
+            fields[name] = convert(field) if name in following else moved(field, convert)
         return dataclasses.replace(value, **fields)
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(moved(item, convert) for item in value)

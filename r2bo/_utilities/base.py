@@ -4,8 +4,8 @@ Other modules never ask for a utility's class. They use the methods that docs/ar
 """
 
 import copy
+import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -29,12 +29,14 @@ def _map_points(scalarization: nn.Module, function: Callable[[Tensor], Tensor]) 
     """Return a copy of the scalarization with `function` applied to its points."""
     if not isinstance(scalarization, Scalarization):
         return scalarization
-    points: dict[str, Any] = {
-        n: function(v) for n, v in scalarization.named_buffers() if n in _POINTS
-    }
-    for name, one in distributions_of(scalarization).items():
-        points[name] = replace(one, **{k: function(v) for k, v in one.outcomes().items()})
-    return replace(scalarization, **points)
+    fields: dict[str, Any] = {}
+    for name, value in scalarization.named_buffers():
+        if name in _POINTS:
+            fields[name] = function(value)
+    for name, distribution in distributions_of(scalarization).items():
+        outcomes = {key: function(value) for key, value in distribution.outcomes().items()}
+        fields[name] = replace(distribution, **outcomes)
+    return replace(scalarization, **fields)
 
 
 def rescaled(points: Tensor, factors: Tensor, targets: Tensor | None) -> Tensor:
@@ -52,7 +54,8 @@ class _Function(nn.Module):
         self, function: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None
     ) -> None:
         super().__init__()
-        self.function, self.dtype = function, dtype
+        self.function = function
+        self.dtype = dtype
 
     def forward(self, Y: Tensor) -> Tensor:
         if self.dtype in (None, Y.dtype):
@@ -100,9 +103,8 @@ class R2Utility(nn.Module):
 
     def _setup(self, bounds: ArrayLike | None) -> None:
         super().__init__()
-        self.register_buffer(
-            "bounds", None if bounds is None else checks.box("bounds", bounds, "M")
-        )
+        box = None if bounds is None else checks.box("bounds", bounds, "M")
+        self.register_buffer("bounds", box)
 
     def forward(self, Y: Tensor) -> Tensor:
         """Estimate the utility from J parameters. The result is differentiable in `Y`.
@@ -118,12 +120,10 @@ class R2Utility(nn.Module):
         """
         Y = self._checked(Y)
         draw = self.draw(Y)
-        best = draw.level(Y[..., :1, :]).squeeze(-2)
-        size = chunk_size(best.numel() * Y.shape[-1], Y.device)
+        entries = Y[..., :1, :].numel() * draw.level(Y[..., :1, :]).shape[-1]
         # The R2 utility, U(Y) = E_theta[max_y s_theta(y)], by its Monte Carlo estimate
-        for index, part in enumerate(Y.split(size, -2)):
-            top = draw.level(part).amax(-2)
-            best = torch.maximum(best, top) if index else top
+        tops = (draw.level(part).amax(-2) for part in Y.split(chunk_size(entries, Y.device), -2))
+        best = functools.reduce(torch.maximum, tops)
         return draw.score(best).mean(-1) * math.exp(draw.log_unit)
 
     def exact(self, Y: Tensor) -> Tensor:
@@ -143,8 +143,9 @@ class R2Utility(nn.Module):
             if name.rpartition(".")[2] in _ONE_PER_OBJECTIVE:
                 M = value.shape[-1] if M is None else M
                 checks.width(name, value, M)
-        for one in self.modules():
-            M = one.check(M) if isinstance(one, WeightDistribution) else M
+        for module in self.modules():
+            if isinstance(module, WeightDistribution):
+                M = module.check(M)
         return M
 
     def resolve(self, Y: Tensor, span: Tensor | None = None, seed: int | None = None) -> Self:
@@ -197,9 +198,10 @@ class R2Utility(nn.Module):
             if name in (*_POINTS, "bounds")
         }
         if self.bounds is not None:
-            fields["bounds"] = box = fields["bounds"].sort(0).values
-            if targets is not None:
+            box = fields["bounds"].sort(0).values
+            if targets is not None:  # the least distance from a target within the bounds is zero
                 box[1, (self.bounds - targets.to(box)).prod(0) < 0] = 0.0
+            fields["bounds"] = box
         if hasattr(self, "scalarization"):
             fields["scalarization"] = _map_points(
                 self.scalarization, lambda v: rescaled(v, factors, targets)
@@ -219,16 +221,16 @@ class R2Utility(nn.Module):
                 called in the precision of `like`.
         """
         values = like.to(dtype or like.dtype)
-        own = self._scalarization(values, num_sets)
-        if form_of(own) is None:
-            own = self._scalarization(like, num_sets)
+        scalarization = self._scalarization(values, num_sets)
+        if form_of(scalarization) is None:
+            scalarization = self._scalarization(like, num_sets)
         offset, scale = self._normalization(values)
-        own = _map_points(own, lambda point: (point - offset.to(point)) / scale.to(point))
-        form = form_of(own)
+        normalized = _map_points(scalarization, lambda y: (y - offset.to(y)) / scale.to(y))
+        form = form_of(normalized)
         if form is not None and num_sets > 1 and self.is_sampled:
             sets = form.weights.unflatten(1, (num_sets, 1, -1)).permute(1, 2, 0, 3)
             form = form._replace(weights=sets)
-        return Draw(form or _Function(own, like.dtype), offset, scale)
+        return Draw(form or _Function(normalized, like.dtype), offset, scale)
 
     @property
     def is_sampled(self) -> bool:
@@ -262,18 +264,18 @@ class R2Utility(nn.Module):
 
     def _scalarization(self, like: Tensor, num_sets: int) -> nn.Module:
         """Return the scalarization, with its points in the user's units, as `like` is stored."""
-        own = drawn(self.scalarization, like, self._normalization(like)[1])
-        tensors = [t for t in (*own.parameters(), *own.buffers()) if t.is_floating_point()]
+        _, scale = self._normalization(like)
+        result = drawn(self.scalarization, like, scale)
+        tensors = [t for t in (*result.parameters(), *result.buffers()) if t.is_floating_point()]
         if any((t.device, t.dtype) != (like.device, like.dtype) for t in tensors):
-            own = copy.deepcopy(own).to(like)
-        return own
+            return copy.deepcopy(result).to(like)
+        return result
 
     def _inferred(self, Y: Tensor, span: Tensor, seed: int | None) -> Self:
         if self.bounds is None and span.max() >= 100 * span.min():
-            warnings.warn(
+            checks.warn(
                 f"{type(self).__name__} depends on the objectives' scales, and their ranges "
-                f"{span.tolist()} differ a hundredfold. Give it bounds to weigh them evenly.",
-                stacklevel=3,
+                f"{span.tolist()} differ a hundredfold. Give it bounds to weigh them evenly."
             )
         return replace(self)
 

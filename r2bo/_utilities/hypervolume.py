@@ -1,12 +1,12 @@
 """The hypervolume indicator as an R2 utility."""
 
-import warnings
 from typing import Self
 
 import moocore
 import torch
 from torch import Tensor, nn
 
+from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo._support.modules import replace
 from r2bo._support.seeds import sobol
@@ -45,7 +45,8 @@ class HypervolumeUtility(SampledUtility):
         tensor(3.)
     """
 
-    _anchor_name, is_zero_when_empty = "ref_point", True
+    is_zero_when_empty = True
+    _anchor_name = "ref_point"
     _margin = 1.0  # an inferred point lies this many of the front's ranges beyond its nadir
     ref_point: Tensor | None
     _stretch: Tensor | None
@@ -67,10 +68,9 @@ class HypervolumeUtility(SampledUtility):
     def forward(self, Y: Tensor) -> Tensor:
         value = super().forward(Y)
         if self.bounds is None and self._stretch is None and self._is_lopsided(self._checked(Y)):
-            warnings.warn(
+            checks.warn(
                 "The objectives' scales differ a hundredfold, which makes this estimate of the "
-                "hypervolume poor. Give the utility bounds, or call exact.",
-                stacklevel=2,
+                "hypervolume poor. Give the utility bounds, or call exact."
             )
         return value
 
@@ -115,10 +115,13 @@ class HypervolumeUtility(SampledUtility):
     ) -> tuple[Self, Tensor]:
         """Only feasible values place the reference point, if there are any."""
         low = Y.amin(0)
-        Y = Y[feasible] if feasible is not None and feasible.any() else Y
-        result, extremes = self.resolve(Y, span, seed), torch.stack([low - 0.1 * span, low + span])
+        extremes = torch.stack([low - 0.1 * span, low + span])
+        if feasible is not None and feasible.any():
+            Y = Y[feasible]
+        result = self.resolve(Y, span, seed)
         # A long tail of values far below the reference point says nothing of the gains' scale.
-        best, reach = Y.amax(0), result.get_buffer("_stretch")
+        best = Y.amax(0)
+        reach = result.get_buffer("_stretch")
         return result, extremes.clamp(best - 3 * reach, best + reach)
 
     def completed(self, Y: Tensor, seed: int | None = None) -> Self:
@@ -161,9 +164,14 @@ class HypervolumeUtility(SampledUtility):
             front = Y[moocore.is_nondominated(Y.detach().double().cpu().numpy(), maximise=True)]
         # The range reaches at least to a typical value, as the worst may be far off. A search that
         # is stuck at one end of the front pulls the median there, and has a front of few points.
-        best, nadir, middle = Y.amax(0), front.amin(0), (len(Y) - 1) // 2
-        wide, reach = best - torch.minimum(nadir, Y.sort(0).values[[min(2, middle), middle]])
-        reach = reach.where((reach > 1e-6 * wide) & (len(front) > Y.shape[1]), wide)
+        best = Y.amax(0)
+        nadir = front.amin(0)
+        ordered = Y.sort(0).values
+        middle = (len(Y) - 1) // 2
+        to_median = best - torch.minimum(nadir, ordered[middle])
+        to_third_worst = best - torch.minimum(nadir, ordered[min(2, middle)])
+        is_enough = (to_median > 1e-6 * to_third_worst) & (len(front) > Y.shape[1])
+        reach = to_median.where(is_enough, to_third_worst)
         reach = reach.where(reach > 1e-14 * best.abs(), span)
         result = self._completed(nadir - self._margin * reach, Y, span, seed)
         return replace(result, _stretch=torch.maximum(best - result._anchor(Y), reach / 4))

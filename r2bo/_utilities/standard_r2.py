@@ -112,7 +112,8 @@ class StandardR2Utility(SampledUtility):
         return self.weights.outcomes() if self.is_sampled else {}
 
     def _scalarization(self, like: Tensor, num_sets: int) -> nn.Module:
-        ideal_point, weights = self._anchor(like), self.weights
+        ideal_point = self._anchor(like)
+        weights = self.weights
         if self.is_sampled:
             points = unit_points(num_sets * self.num_samples, like.shape[-1], self._seed)
             scale = self._normalization(like)[1]

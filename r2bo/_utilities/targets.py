@@ -48,7 +48,8 @@ class IGDUtility(_TargetUtility):
     ) -> None:
         super().__init__(targets, bounds)
         checked = self._family(self.targets, p, q)
-        self.p, self.q = checked.p, checked.q
+        self.p = checked.p
+        self.q = checked.q
         self.check()
 
     def _scalarization(self, like: Tensor, num_sets: int) -> nn.Module:
