@@ -14,6 +14,7 @@ from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo._support.modules import replace
 from r2bo._support.seeds import unit_points
+from r2bo._support.sources import note_source
 from r2bo._utilities.form import MINIMUM, NORM, SHORTFALL, SUM, VOLUME, Form, norm
 from r2bo.weights import WeightDistribution
 
@@ -78,6 +79,7 @@ class Scalarization(nn.Module):
                     f"weights must be non-negative with no row all zero, got {rows[:4].tolist()}"
                 )
             self.register_buffer(name, rows)
+            note_source(self, name, value)
             shapes[name] = tuple(rows.shape)
         counts = {J for J, _ in shapes.values()} - {1}
         if len(counts) > 1 or len({M for _, M in shapes.values()}) > 1:

@@ -35,7 +35,7 @@ from r2bo._support import checks
 from r2bo._support.modules import moved
 from r2bo._support.seeds import child_seed, resolve_seed
 from r2bo._support.threads import one_torch_thread
-from r2bo._utilities.base import R2Utility
+from r2bo._utilities.base import R2Utility, warn_of_lost_gradients
 
 
 @with_shared_docstring
@@ -98,6 +98,7 @@ class qExpectedUtilityImprovement(
         # The two Monte Carlo bases each refuse the other's objectives, so neither is initialized.
         AcquisitionFunction.__init__(self, model)
         utility = arguments.read_utility(utility, ref_point, extras.utility)
+        warn_of_lost_gradients(utility)
         X = arguments.read_points("X_baseline", X_baseline, model)
         limits = read_constraints(constraints, eta, extras.fat, X)
         seed = resolve_seed(seed)

@@ -51,4 +51,5 @@ def _parego(given: Any) -> tuple[R2Utility, Tensor | None]:
             f"scalarization_weights must have one sign for each objective, got {weights.tolist()}"
         )
     signs = 1 - 2 * has_negative.double() if has_negative.any() else None
-    return StandardR2Utility(weights=weights.abs(), gamma=0.05), signs
+    sizes = given.abs() if isinstance(given, Tensor) else weights.abs()  # which keeps its gradient
+    return StandardR2Utility(weights=sizes, gamma=0.05), signs

@@ -33,7 +33,7 @@ from r2bo._support.checks import ArrayLike
 from r2bo._support.modules import moved
 from r2bo._support.seeds import child_seed, resolve_seed
 from r2bo._support.threads import one_torch_thread
-from r2bo._utilities.base import R2Utility
+from r2bo._utilities.base import R2Utility, warn_of_lost_gradients
 
 _FRONT_SIZE = 24  # the final choices that are built from bounds
 _MAX_CHOICES = 2_000
@@ -131,6 +131,7 @@ class qUtilityKnowledgeGradient(AcquisitionFunction):
             X = arguments.read_points("bounds", box, model)
         checks.limit("the number of choices", len(X), _MAX_CHOICES)
         utility = arguments.read_utility(utility, ref_point)
+        warn_of_lost_gradients(utility)
         seed = resolve_seed(seed)
         self._adds_X = bounds is not None
         self._log = checks.flag("log", log)

@@ -17,6 +17,7 @@ from r2bo._support.checks import ArrayLike
 from r2bo._support.chunks import chunk_size
 from r2bo._support.modules import replace
 from r2bo._support.seeds import resolve_seed
+from r2bo._support.sources import attached, note_source, source_names, without_sources
 from r2bo._utilities.draw import Draw
 from r2bo.scalarizations import Scalarization, distributions_of, drawn, form_of
 from r2bo.weights import WeightDistribution
@@ -36,7 +37,7 @@ def _map_points(scalarization: nn.Module, function: Callable[[Tensor], Tensor]) 
     for name, distribution in distributions_of(scalarization).items():
         outcomes = {key: function(value) for key, value in distribution.outcomes().items()}
         fields[name] = replace(distribution, **outcomes)
-    return replace(scalarization, **fields)
+    return without_sources(replace(scalarization, **fields))
 
 
 def rescaled(points: Tensor, factors: Tensor, targets: Tensor | None) -> Tensor:
@@ -105,6 +106,7 @@ class R2Utility(nn.Module):
         super().__init__()
         box = None if bounds is None else checks.box("bounds", bounds, "M")
         self.register_buffer("bounds", box)
+        note_source(self, "bounds", bounds)
 
     def forward(self, Y: Tensor) -> Tensor:
         """Estimate the utility from J parameters. The result is differentiable in `Y`.
@@ -206,7 +208,7 @@ class R2Utility(nn.Module):
             fields["scalarization"] = _map_points(
                 self.scalarization, lambda v: rescaled(v, factors, targets)
             )
-        return replace(self, **fields)
+        return without_sources(replace(self, **fields))
 
     def redraw(self, seed: int | None = None, num_samples: int | None = None) -> Self:
         """Return a copy with other parameters, or more. A finite set of them stays as it is."""
@@ -224,6 +226,8 @@ class R2Utility(nn.Module):
         scalarization = self._scalarization(values, num_sets)
         if form_of(scalarization) is None:
             scalarization = self._scalarization(like, num_sets)
+        elif any(buffer.requires_grad for buffer in self.buffers(recurse=False)):
+            scalarization = attached(scalarization, values)  # its constructor has detached those
         offset, scale = self._normalization(values)
         normalized = _map_points(scalarization, lambda y: (y - offset.to(y)) / scale.to(y))
         form = form_of(normalized)
@@ -280,6 +284,18 @@ class R2Utility(nn.Module):
         return replace(self)
 
 
+def warn_of_lost_gradients(utility: R2Utility) -> None:
+    """For a function that is differentiable only in its points."""
+    trained = [name for name, value in utility.named_parameters() if value.requires_grad]
+    names = source_names(utility) + [name.rpartition(".")[2] for name in trained]
+    names = [name for name in dict.fromkeys(names) if name in _ONE_PER_OBJECTIVE]
+    if names:
+        checks.warn(
+            f"The tensors given as {' and '.join(names)} require a gradient, but this function has "
+            "gradients only in the points. Use the classes of r2bo.reference, or detach them."
+        )
+
+
 def check_utility(utility: Any, *, optional: bool = False) -> None:
     if not (isinstance(utility, R2Utility) or (optional and utility is None)):
         expected = "an R2Utility or None" if optional else "an R2Utility"
@@ -298,6 +314,7 @@ class SampledUtility(R2Utility):
         name = self._anchor_name
         point = None if anchor is None else checks.tensor(name, anchor, "M", 1, allow_nan=True)
         self.register_buffer(name, point)
+        note_source(self, name, anchor)
         self.num_samples = checks.integer("num_samples", num_samples, high=checks.MAX_TABLE)
         self._seed = resolve_seed(seed)
         self.seed = None if seed is None else self._seed

@@ -9,6 +9,7 @@ from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
 from r2bo._support.modules import replace
 from r2bo._support.seeds import unit_points
+from r2bo._support.sources import note_source
 from r2bo._utilities import exact
 from r2bo._utilities.base import R2Utility, SampledUtility, rescaled
 from r2bo.scalarizations import (
@@ -69,6 +70,7 @@ class StandardR2Utility(SampledUtility):
             self.weights = UniformSimplex() if weights is None else weights
         else:
             self.register_buffer("weights", LinearScalarization(weights).get_buffer("weights"))
+            note_source(self, "weights", weights)
             self.num_samples = len(self.weights)
         self.gamma = checks.number("gamma", gamma)
         self.check()

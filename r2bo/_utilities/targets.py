@@ -4,6 +4,7 @@ from torch import Tensor, nn
 
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
+from r2bo._support.sources import note_source
 from r2bo._utilities.base import R2Utility
 from r2bo.scalarizations import ChebyshevScalarization, IGDPlusScalarization, IGDScalarization
 
@@ -14,6 +15,7 @@ class _TargetUtility(R2Utility):
     def __init__(self, targets: ArrayLike, bounds: ArrayLike | None) -> None:
         self._setup(bounds)
         self.register_buffer("targets", checks.tensor("targets", targets, "J x M", 2))
+        note_source(self, "targets", targets)
 
 
 class IGDUtility(_TargetUtility):
@@ -119,6 +121,7 @@ class D1Utility(_TargetUtility):
         M = self.targets.shape[-1]
         given = checks.tensor("weights", [1 / M] * M if weights is None else weights, "M", 1)
         self.register_buffer("weights", given.to(self.targets.device))
+        note_source(self, "weights", weights)
         self.check()
         self._scalarization(self.targets, 1)  # checks the weights' signs
 
