@@ -11,15 +11,15 @@ from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from botorch.sampling import ForkedRNGSampler
 from botorch.sampling.get_sampler import get_sampler
+from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
-from r2bo._engine.posterior.linalg import JITTER, cholesky, solve_lower
+from r2bo._engine.posterior.linalg import JITTER, SINGLE_JITTER, cholesky, solve_lower
 from r2bo._engine.posterior.normals import Normals
 from r2bo._engine.posterior.parts import Draws, Part
 
-_SINGLE_JITTER = 1e-6
 _GAUSSIAN = (GPyTorchPosterior, GaussianMixturePosterior)
 
 
@@ -103,9 +103,19 @@ def gaussian_posterior(model: Any, X: Tensor) -> Any:
 
     Its own posterior draws by Matheron's rule, which cannot hold the fixed points still.
     """
-    if type(model) is not KroneckerMultiTaskGP or "posterior" in vars(model):
+    if not is_kronecker(model):
         return model.posterior(X)
-    posterior = GPyTorchPosterior(model.eval()(model.transform_inputs(X)))
+    with settings.debug(False):  # which would warn if `X` are the training points
+        return in_user_units(model, model.eval()(model.transform_inputs(X)), X)
+
+
+def is_kronecker(model: Any) -> bool:
+    return type(model) is KroneckerMultiTaskGP and "posterior" not in vars(model)
+
+
+def in_user_units(model: Any, normal: MultitaskMultivariateNormal, X: Tensor) -> Any:
+    """Return a model's distribution at `X` as a posterior, with its outcome transform undone."""
+    posterior = GPyTorchPosterior(normal)
     transform = getattr(model, "outcome_transform", None)
     return posterior if transform is None else transform.untransform_posterior(posterior, X=X)
 
@@ -183,7 +193,7 @@ class _Drawing:
         if column in self.earlier:
             jitter = self.earlier[column].jitter
         else:
-            share = JITTER if distribution.mean.dtype == torch.double else _SINGLE_JITTER
+            share = JITTER if distribution.mean.dtype == torch.double else SINGLE_JITTER
             jitter = share * _prior_variances(mean, covariance, tasks)
 
         k = self.skip * (size // self.N)  # the values that are given

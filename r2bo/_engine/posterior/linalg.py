@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 JITTER = 1e-10  # as a share of the prior variance
+SINGLE_JITTER = 1e-6  # the same, for covariances that were computed in single precision
 
 
 def cholesky(covariance: Tensor, jitter: Tensor) -> Tensor:

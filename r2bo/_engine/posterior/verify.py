@@ -1,20 +1,17 @@
 """Checking a model, as it was read, against its own `posterior`."""
 
-import contextlib
-import threading
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 
+from r2bo._engine.posterior.caches import without_new_caches
 from r2bo._engine.posterior.exact import ExactGP
 from r2bo._engine.posterior.general import gaussian_posterior, unwrapped
 from r2bo._engine.posterior.layouts import NotExact, training_inputs, without_column
 
 _TRAINING_PROBES = 32  # the last ones, which conditioning appends, and as many spread over the rest
-_LOCK = threading.RLock()  # `posterior` sets and restores GPyTorch's process-wide settings
 
 
 def verify(gp: ExactGP, model: Any, X: Tensor) -> None:
@@ -35,7 +32,7 @@ def verify(gp: ExactGP, model: Any, X: Tensor) -> None:
 
 
 def _of_model(model: Any, probes: Tensor) -> Tensor:
-    with _LOCK, _without_new_caches(model):
+    with without_new_caches(model):
         inner, untransform = unwrapped(gaussian_posterior(model, probes))
         if not isinstance(inner, GPyTorchPosterior):
             raise NotExact("its posterior is not a Gaussian one behind pointwise transforms")
@@ -66,22 +63,6 @@ def _of_gp(gp: ExactGP, probes: Tensor) -> tuple[Tensor, Tensor]:
     except (RuntimeError, TypeError, ValueError, AttributeError, NotImplementedError) as error:
         raise NotExact(f"its outcome transform cannot map samples back: {error}") from error
     return found, torch.fmax((high - found).abs(), (low - found).abs())
-
-
-@contextlib.contextmanager
-def _without_new_caches(model: Any) -> Iterator[None]:
-    """A cache made without gradients would cut them off in the user's own later calls."""
-    cached = getattr(getattr(model, "prediction_strategy", None), "train_labels", None)
-    if cached is not None:
-        targets = model.train_targets
-        if (cached.device, cached.dtype) != (targets.device, targets.dtype):
-            model.prediction_strategy = None  # `model.to` has left it behind, and it is of no use
-    had_none = getattr(model, "prediction_strategy", False) is None
-    try:
-        yield
-    finally:
-        if had_none:
-            model.prediction_strategy = None
 
 
 def _probes(model: Any, X: Tensor) -> Tensor:
