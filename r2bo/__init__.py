@@ -8,7 +8,7 @@ samples. Everything is maximized.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from r2bo import _compat, guarantees, models, pareto, problems, scalarizations, weights
+from r2bo import _compat, guarantees, models, pareto, problems, reference, scalarizations, weights
 from r2bo._acquisition.adjusted import (
     VarianceAdjustment,
     qAdjustedExpectedUtilityImprovement,
@@ -63,6 +63,7 @@ __all__ = [
     "qLogAdjustedExpectedUtilityImprovement",
     "qLogExpectedUtilityImprovement",
     "qUtilityKnowledgeGradient",
+    "reference",
     "scalarizations",
     "spaces",
     "weights",

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from r2bo._acquisition.docstrings import with_shared_docstring
 from r2bo._acquisition.improvement import qExpectedUtilityImprovement
-from r2bo._engine.improvement import Improvement
+from r2bo._engine.improvement import Adjustment, Improvement
 from r2bo._support import checks
 from r2bo._utilities.base import R2Utility
 
@@ -52,6 +52,14 @@ class VarianceAdjustment(nn.Module):
         factor = 1 / variance.shape[-1] if self.b is None else self.b
         trace = variance.sum(-1).clamp_min(torch.finfo(variance.dtype).tiny ** 0.5)
         return self.a + factor * trace.sqrt().sum(-1)
+
+
+def read_adjustment(adjustment: Any) -> Adjustment:
+    if adjustment is None:
+        return VarianceAdjustment()
+    if not callable(adjustment):
+        raise TypeError(f"adjustment must be a callable or None, got {adjustment!r}")
+    return adjustment
 
 
 @with_shared_docstring
@@ -101,8 +109,7 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
         **keywords: Any,
     ) -> None:
         weight = checks.number("weight", weight)
-        if adjustment is not None and not callable(adjustment):
-            raise TypeError(f"adjustment must be a callable or None, got {adjustment!r}")
+        adjustment = read_adjustment(adjustment)
         super().__init__(
             model,
             X_baseline,
@@ -121,7 +128,7 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
             risk=risk,
             **keywords,
         )
-        self.adjustment = VarianceAdjustment() if adjustment is None else adjustment
+        self.adjustment = adjustment
         self.weight = weight
 
     def _current(self) -> Improvement:

@@ -8,11 +8,12 @@ import pytest
 import torch
 
 import r2bo
+from tests.helpers import CLASSES
 
 MODULES = "spaces weights scalarizations models pareto guarantees problems plots".split()  # noqa: SIM905
-MODULES += ["integrations.ax", "integrations.optuna"]
+MODULES += ["reference", "integrations.ax", "integrations.optuna"]
 PUBLIC = {
-    name: value
+    f"{module.__name__}.{name}": value
     for module in [r2bo, *(importlib.import_module(f"r2bo.{one}") for one in MODULES)]
     for name in module.__all__
     if not inspect.ismodule(value := getattr(module, name))
@@ -32,7 +33,9 @@ def test_each_argument_is_documented_with_an_example(name):
     assert ">>> " in text
     if inspect.isfunction(value):
         assert not undocumented(value, text) and "Returns:" in text and "Raises:" in text
-    elif name not in BOTORCHS_ARGUMENTS and value.__init__ is not torch.nn.Module.__init__:
+    elif (
+        value.__name__ not in BOTORCHS_ARGUMENTS and value.__init__ is not torch.nn.Module.__init__
+    ):
         assert not undocumented(value.__init__, text)
 
 
@@ -44,5 +47,12 @@ def test_each_method_of_the_loops_documents_its_arguments(kind):
 
 
 def test_each_acquisition_function_utility_and_scalarization_shows_its_equation():
-    names = [name for name in PUBLIC if re.fullmatch(r"q\w+|\w+Utility|\w+Scalarization", name)]
-    assert len(names) == 19 and all("$$" in PUBLIC[name].__doc__ for name in names)
+    names = [name for name in PUBLIC if re.search(r"\.(q\w+|\w+Utility|\w+Scalarization)$", name)]
+    assert len(names) == 21 and all("$$" in PUBLIC[name].__doc__ for name in names)
+
+
+@pytest.mark.parametrize("kind", CLASSES)
+def test_help_shows_the_shared_arguments_and_where_to_get_other_gradients(kind):
+    text = inspect.getdoc(kind)
+    assert "\nArgs:\n    model: A fitted" in text and "`r2bo.reference`" in text
+    assert not re.search(r"^ *{\w+}$", text, re.MULTILINE)
