@@ -3,7 +3,7 @@ site_description: Fast multi-objective acquisition functions for BoTorch
 strict: true
 use_directory_urls: false
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 not_in_nav: |
   /results/*.md
@@ -30,6 +30,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/shared_docstrings.py]
             filters:
               - "!^_"
               # The utility protocol, and what the models and weights define for r2bo's own use
@@ -66,6 +67,7 @@ nav:
       - tutorials/6_a_coating_to_the_lab_and_back.md
       - tutorials/7_robust_designs.md
       - tutorials/8_one_objective_at_a_time.md
+      - tutorials/9_your_own_acquisition_function.md
   - results.md
   - Reference:
       - reference.md
