@@ -57,20 +57,25 @@ class SoftWorst(r2bo.scalarizations.Scalarization):
 @pytest.mark.parametrize("M", [2, 4])
 def test_a_custom_scalarization_draws_from_a_weight_distribution(M):
     Y, weights = torch.rand(5, M, dtype=torch.double), r2bo.weights.UniformSimplex()
-    own, fixed = SoftWorst(weights=weights, num_samples=32, seed=3), weights.sample(32, M, seed=3)
-    torch.testing.assert_close(own(Y), SoftWorst(weights=fixed)(Y))
-    torch.testing.assert_close(r2bo.R2Utility(own)(Y), r2bo.R2Utility(SoftWorst(weights=fixed))(Y))
+    custom, fixed = (
+        SoftWorst(weights=weights, num_samples=32, seed=3),
+        weights.sample(32, M, seed=3),
+    )
+    torch.testing.assert_close(custom(Y), SoftWorst(weights=fixed)(Y))
+    torch.testing.assert_close(
+        r2bo.R2Utility(custom)(Y), r2bo.R2Utility(SoftWorst(weights=fixed))(Y)
+    )
 
 
 def test_a_distribution_in_a_scalarization_is_as_in_the_standard_utility(tmp_path):
     region, bounds = r2bo.weights.RegionWeights([8, 0.7], [6, 0.4]), [[0, 0], [10, 1]]
-    own = r2bo.R2Utility(
+    custom = r2bo.R2Utility(
         r2bo.scalarizations.ChebyshevScalarization(region, [11, -0.1]), bounds=bounds
     )
     standard = r2bo.StandardR2Utility([11, -0.1], weights=region, bounds=bounds, seed=0)
     signs, Y = torch.tensor([1.0, -1.0]), torch.rand(6, 2, dtype=torch.double)
-    torch.testing.assert_close(own.rescale(signs)(Y * signs), standard.rescale(signs)(Y * signs))
-    one = r2bo.Optimizer([[0], [1]], 2, utility=own, maximize=[True, False], seed=0)
+    torch.testing.assert_close(custom.rescale(signs)(Y * signs), standard.rescale(signs)(Y * signs))
+    one = r2bo.Optimizer([[0], [1]], 2, utility=custom, maximize=[True, False], seed=0)
     one.tell(X := one.ask(4), torch.cat([10 * X, X**2], -1))
     one.save(tmp_path / "run.json")
     assert torch.equal(one.ask(), r2bo.Optimizer.load(tmp_path / "run.json").ask())

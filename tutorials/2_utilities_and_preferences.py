@@ -104,6 +104,6 @@ class RiskAverse(Scalarization):
         return -((-3 * Y).exp() @ self.weights.mT).log()
 
 
-own = r2bo.R2Utility(RiskAverse(weights=0.2 + UniformSimplex().sample(16, 2, seed=0)))
-show(own, plt.subplots(figsize=(4.5, 4), layout="constrained")[1])
+risk_averse = r2bo.R2Utility(RiskAverse(weights=0.2 + UniformSimplex().sample(16, 2, seed=0)))
+show(risk_averse, plt.subplots(figsize=(4.5, 4), layout="constrained")[1])
 plt.show()

@@ -46,7 +46,9 @@ class UpperConfidenceBoundModel(DeterministicModel):
         """
         posterior = self.model.posterior(X)
         if hasattr(posterior, "mixture_mean"):
-            mean, variance = posterior.mixture_mean, posterior.mixture_variance
+            mean = posterior.mixture_mean
+            variance = posterior.mixture_variance
         else:
-            mean, variance = posterior.mean, posterior.variance
+            mean = posterior.mean
+            variance = posterior.variance
         return mean + self.beta * variance.clamp_min(1e-30).sqrt()

@@ -69,7 +69,10 @@ def _terms(polytope: Polytope) -> _Terms:
     K = len(polytope.axes)
     is_real = [axis.size == np.inf for axis in polytope.axes]
     low, high = np.where(is_real, _tightened(polytope), polytope.ends)
-    sizes, upper, is_whole, is_level = [], [], [], []
+    sizes = []
+    upper = []
+    is_whole = []
+    is_level = []
     for k, axis in enumerate(polytope.axes):
         has_levels = axis.levels is not None
         of_axis = axis.levels[1:] - axis.low if has_levels else [axis.step or high[k] - low[k]]
@@ -99,7 +102,7 @@ def _tightened(polytope: Polytope) -> tuple[Array, Array]:
         most = np.maximum(A * low, A * high) @ others
         room = np.array([lower - most, upper - least]) / np.where(A != 0, A, 1)
         first, last = np.sort(np.where(A != 0, room, [[[-np.inf]], [[np.inf]]]), 0)
-        low, high = first.max(0).clip(low, high), last.min(0).clip(low, high)
+        low, high = np.clip([first.max(0), last.min(0)], low, high)
     return low, np.maximum(low, high)
 
 

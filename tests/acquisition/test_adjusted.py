@@ -48,12 +48,12 @@ def test_copies_and_pending_points_earn_no_second_bonus(path):
 
 def test_a_users_adjustment_and_the_log_form():
     X, Y = data()
-    model, points, own = (
+    model, points, custom = (
         gp(X, Y),
         rand(4, 2, 2),
         {"adjustment": lambda X, variance: X[..., 0].sum(-1)},
     )
-    torch.testing.assert_close(bonus(model, X, points, own), points[..., 0].sum(-1))
+    torch.testing.assert_close(bonus(model, X, points, custom), points[..., 0].sum(-1))
     log = r2bo.qLogAdjustedExpectedUtilityImprovement(model, X, ref_point=REF, seed=0)
     torch.testing.assert_close(
         log(points).exp(), AEUI(model, X, ref_point=REF, seed=0)(points), rtol=1e-3, atol=0

@@ -54,9 +54,9 @@ def test_equal_bounds_fix_an_input():
 
 
 def test_a_users_scalarization_is_called_in_the_precision_of_the_bounds():
-    own = r2bo.R2Utility(lambda Y: Y @ torch.eye(2))
+    custom = r2bo.R2Utility(lambda Y: Y @ torch.eye(2))
     X, _ = r2bo.predicted_front(
-        GenericDeterministicModel(bowls, 2), UNIT_SQUARE.float(), own, size=2
+        GenericDeterministicModel(bowls, 2), UNIT_SQUARE.float(), custom, size=2
     )
     torch.testing.assert_close(X, torch.tensor([[0.2, 0.2], [0.8, 0.8]]), atol=0.01, rtol=0)
 

@@ -109,9 +109,9 @@ def test_the_log_form_is_the_log(name):
 def test_a_users_scalarization_works_like_a_built_in_one():
     X, Y = data()
     weights, points = rand(9, 2), rand(6, 2, 2)
-    own = r2bo.R2Utility(lambda y: (weights * (y.unsqueeze(-2) - 0.1)).amin(-1))
+    custom = r2bo.R2Utility(lambda y: (weights * (y.unsqueeze(-2) - 0.1)).amin(-1))
     built_in = r2bo.StandardR2Utility([0.1, 0.1], weights=weights)
-    torch.testing.assert_close(*(EUI(gp(X, Y), X, u, seed=0)(points) for u in (own, built_in)))
+    torch.testing.assert_close(*(EUI(gp(X, Y), X, u, seed=0)(points) for u in (custom, built_in)))
 
 
 def test_missing_points_are_inferred_and_the_given_utility_is_untouched():
@@ -237,8 +237,8 @@ def test_a_users_scalarization_gets_the_users_precision():
         Linear(weights=weights.tolist()),
         r2bo.scalarizations.LinearScalarization(weights),
     )
-    *own, expected = (EUI(gp(X, Y), X, r2bo.R2Utility(form), seed=0)(points) for form in forms)
-    for value, form in zip(own, forms, strict=False):
+    *custom, expected = (EUI(gp(X, Y), X, r2bo.R2Utility(form), seed=0)(points) for form in forms)
+    for value, form in zip(custom, forms, strict=False):
         torch.testing.assert_close(value, expected)
         assert r2bo.greedy_select(Y, 1, r2bo.R2Utility(form)) == (Y @ weights.mT).mean(-1).argmax()
 
@@ -356,5 +356,7 @@ def test_a_large_joint_batch_of_a_very_smooth_gp_stays_bounded():
     points[..., 1] = points[:, :1, 1]
     Y = torch.stack([X[:, 0] - 3 * (X[:, 1] - 0.63) ** 2, -(X[:, 0] ** 2)], -1)
     model = r2bo.fit_model(X, Y, [[0, 0], [1, 1]])
-    own, plain = (EUI(model, X, ref_point=[-1, -1], seed=0, fused=f)(points) for f in (True, False))
-    torch.testing.assert_close(own, plain, rtol=0, atol=0.01 * plain.max().item())
+    compiled, plain = (
+        EUI(model, X, ref_point=[-1, -1], seed=0, fused=f)(points) for f in (True, False)
+    )
+    torch.testing.assert_close(compiled, plain, rtol=0, atol=0.01 * plain.max().item())
