@@ -47,8 +47,12 @@ class Linear:
         terms = " + ".join(k if c == 1 else f"{c:g} {k}" for k, c in self.coefficients.items())
         if self.lower == self.upper:
             return f"{terms} = {self.lower:g}"
-        parts = self.lower, terms, self.upper
-        return " <= ".join(p if p is terms else f"{p:g}" for p in parts if p is not None)
+        text = terms
+        if self.lower is not None:
+            text = f"{self.lower:g} <= {text}"
+        if self.upper is not None:
+            text = f"{text} <= {self.upper:g}"
+        return text
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,8 @@ class Expression:
 
     def __init__(self, source: Source, axes: Mapping[str, InputAxis], is_test: bool) -> None:
         binder = _Binder(source, axes)
-        self.text, self._tree = source.text, binder.bound(parse(source), is_test)
+        self.text = source.text
+        self._tree = binder.bound(parse(source), is_test)
         self.columns = sorted(binder.columns)
 
     def __call__(self, values: Array) -> Array:
@@ -129,11 +130,20 @@ class _Evaluation:
         return margin
 
 
+class _Labels(NamedTuple):
+    """A category's column and labels, or a constant as one label with no column."""
+
+    column: int | None
+    labels: tuple[Any, ...]
+
+
 class _Binder:
     """Checks names, labels and types, and replaces names by columns and labels by tables."""
 
     def __init__(self, source: Source, axes: Mapping[str, InputAxis]) -> None:
-        self._source, self._axes, self.columns = source, axes, set[int]()
+        self._source = source
+        self._axes = axes
+        self.columns: set[int] = set()
         self._bound: dict[int, Node] = {}  # so that a node that is shared stays so
 
     def bound(self, node: Node, is_test: bool) -> Node:
@@ -148,12 +158,13 @@ class _Binder:
     def _any(self, node: Node) -> Node:
         if node.kind == "compare" and node.value in ("==", "!="):
             first, second = map(self._labels, node.parts)
-            if any(not _are_numbers(labels) for _, labels in filter(None, (first, second))):
+            if any(side and not _are_numbers(side.labels) for side in (first, second)):
                 return self._same_label(node, first, second)
         if node.parts:
             is_logic = node.kind in ("and", "or", "not")
             return node._replace(parts=tuple(self.bound(part, is_logic) for part in node.parts))
-        if (found := self._labels(node)) is None:
+        found = self._labels(node)
+        if found is None:
             return Node("column", node.place, list(self._axes).index(node.value))
         column, labels = found
         if not _are_numbers(labels):
@@ -164,16 +175,19 @@ class _Binder:
         table = np.array([*labels, 0], dtype=float)
         return node if column is None else Node("numbers", node.place, (column, table))
 
-    def _labels(self, node: Node) -> tuple[int | None, tuple[Any, ...]] | None:
-        """Return a category's column and labels, or a constant as one label. Else return `None`."""
+    def _labels(self, node: Node) -> _Labels | None:
+        """Return the labels of a category or a constant, and `None` for any other node."""
+        if node.kind == "constant":
+            return _Labels(None, (node.value,))
         if node.kind != "name":
-            return (None, (node.value,)) if node.kind == "constant" else None
+            return None
         if node.value not in self._axes:
             expected = f"one of the inputs {list(self._axes)[:20]}"
             raise self._source.refusal(node.place, expected, f"the unknown name {node.value!r}")
-        self.columns.add(column := list(self._axes).index(node.value))
+        column = list(self._axes).index(node.value)
+        self.columns.add(column)
         axis = self._axes[node.value]
-        return (column, axis.labels) if isinstance(axis, Category) else None
+        return _Labels(column, axis.labels) if isinstance(axis, Category) else None
 
     def _same_label(self, node: Node, *sides: Any) -> Node:
         """Compare labels by numbers that stand for them."""
@@ -182,12 +196,16 @@ class _Binder:
                 raise self._source.refusal(
                     part.place, "a label to compare a label with", "a number"
                 )
-            if side[0] is None and other is not None and side[1][0] not in other[1]:
-                expected = f"one of the labels {list(other[1][:20])}"
-                raise self._source.refusal(part.place, expected, repr(side[1][0]))
-        known = [*sides[0][1], *sides[1][1]]
-        tables = ((k, np.array([*map(known.index, labels), np.nan])) for k, labels in sides)
-        return node._replace(parts=tuple(Node("numbers", node.place, one) for one in tables))
+            is_constant = side.column is None
+            if is_constant and other is not None and side.labels[0] not in other.labels:
+                expected = f"one of the labels {list(other.labels[:20])}"
+                raise self._source.refusal(part.place, expected, repr(side.labels[0]))
+        known = [*sides[0].labels, *sides[1].labels]
+        parts = []
+        for side in sides:
+            table = np.array([*map(known.index, side.labels), np.nan])
+            parts.append(Node("numbers", node.place, (side.column, table)))
+        return node._replace(parts=tuple(parts))
 
 
 def _are_numbers(labels: tuple[Any, ...]) -> bool:

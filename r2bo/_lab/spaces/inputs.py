@@ -16,6 +16,7 @@ Label: TypeAlias = str | int | float | bool | None
 
 
 def _set(target: Any, **fields: Any) -> None:
+    """Give a frozen dataclass the checked forms of its fields."""
     vars(target).update(fields)
 
 
@@ -101,7 +102,7 @@ class Integer:
         low = checks.integer("low", self.low, -(2**53), 2**53)
         high = checks.integer("high", self.high, low, 2**53)
         _set(self, low=low, high=high, step=checks.integer("step", self.step))
-        Real(low, high, self.log, when=self.when)
+        Real(low, high, log=self.log, when=self.when)  # checks the remaining fields
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,14 +178,10 @@ def _descriptors(table: Any, labels: list[Label]) -> tuple[tuple[float, ...], ..
     if hasattr(table, "columns"):
         table = _numeric_columns(table, labels)
     if hasattr(table, "iloc"):
-        table = table[~table.reset_index(allow_duplicates=True).duplicated().to_numpy()]
-        if twice := [one for one in table.index[table.index.duplicated()] if one in labels]:
-            raise ValueError(f"descriptors must have one row for each label, got more for {twice}")
-        unnamed = list(table.index) == list(range(len(table))) and set(table.index) != set(labels)
-        rows = list(table.to_numpy())
-        table = rows if unnamed else dict(zip(table.index, rows, strict=True))
+        table = _rows_of_frame(table, labels)
     if isinstance(table, Mapping):
-        if missing := [label for label in labels if label not in table]:
+        missing = [label for label in labels if label not in table]
+        if missing:
             raise ValueError(f"descriptors must have a row for each label, got none for {missing}")
         table = [table[label] for label in labels]
     values = checks.tensor("descriptors", table, "labels x descriptors", (1, 2)).double().cpu()
@@ -193,9 +190,22 @@ def _descriptors(table: Any, labels: list[Label]) -> tuple[tuple[float, ...], ..
             f"descriptors must have a row for each of {len(labels)} labels, got {len(values)}"
         )
     result = tuple(map(tuple, values.reshape(len(labels), -1).tolist()))
-    if alike := [one for one, row in zip(labels, result, strict=True) if result.count(row) > 1]:
+    alike = [label for label, row in zip(labels, result, strict=True) if result.count(row) > 1]
+    if alike:
         raise ValueError(f"descriptors must tell the labels apart, got equal rows for {alike}")
     return result
+
+
+def _rows_of_frame(table: Any, labels: list[Label]) -> Any:
+    """Return a DataFrame's or a Series' rows by label, or as a list if its index only counts."""
+    is_repeat = table.reset_index(allow_duplicates=True).duplicated().to_numpy()
+    table = table[~is_repeat]
+    twice = [label for label in table.index[table.index.duplicated()] if label in labels]
+    if twice:
+        raise ValueError(f"descriptors must have one row for each label, got more for {twice}")
+    is_unnamed = list(table.index) == list(range(len(table))) and set(table.index) != set(labels)
+    rows = list(table.to_numpy())
+    return rows if is_unnamed else dict(zip(table.index, rows, strict=True))
 
 
 def _numeric_columns(table: Any, labels: list[Label]) -> Any:

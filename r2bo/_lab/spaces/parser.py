@@ -8,7 +8,8 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-MAX_LENGTH, MAX_DEPTH = 4000, 25
+MAX_LENGTH = 4000
+MAX_DEPTH = 25
 FUNCTIONS = ("abs", "exp", "log", "log10", "max", "min", "sqrt")
 _CONSTANTS = {"True": True, "False": False, "None": None}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -51,8 +52,13 @@ class Source(NamedTuple):
     text: str
 
     def refusal(self, place: int, expected: str, got: str) -> ValueError:
-        start, end = max(0, place - 40), place + 40
-        shown = "..." * (start > 0) + self.text[start:end] + "..." * (end < len(self.text))
+        start = max(0, place - 40)
+        end = place + 40
+        shown = self.text[start:end]
+        if start > 0:
+            shown = f"...{shown}"
+        if end < len(self.text):
+            shown = f"{shown}..."
         return ValueError(
             f"{self.argument} must have {expected} at character {place + 1} of {shown!r}, got {got}"
         )
@@ -73,34 +79,51 @@ def parse(source: Source) -> Node:
 
 
 def _tokens(source: Source) -> Iterator[Node]:
-    text, place = source.text, 0
-    while (place := len(text) - len(text[place:].lstrip())) < len(text):
-        if not (found := _TOKEN.match(text, place)):
+    text = source.text
+    place = _after_spaces(text, 0)
+    while place < len(text):
+        found = _TOKEN.match(text, place)
+        if not found:
             got = _HINTS.get(text[place], repr(text[place]))
             raise source.refusal(place, "a name, a number, a label or an operator", got)
-        kind, own = found.lastgroup, found[found.lastgroup or 0]
-        if kind == "number" and math.isinf(float(own)):
-            raise source.refusal(place, "a finite number", own)
-        if kind == "symbol":
-            yield Node(own, place, own)
-        elif kind in ("word", "name") and not (kind == "word" and own in _CONSTANTS):
-            yield Node("name", place, own)
-        else:
-            value = float(own) if kind == "number" else _CONSTANTS.get(own, own[1:-1])
-            yield Node("constant", place, value)
-        place = found.end()
+        yield _token(source, found)
+        place = _after_spaces(text, found.end())
     yield Node("end", len(text))
+
+
+def _after_spaces(text: str, place: int) -> int:
+    return len(text) - len(text[place:].lstrip())
+
+
+def _token(source: Source, found: re.Match[str]) -> Node:
+    place = found.start()
+    kind = found.lastgroup
+    text = found[kind or 0]
+    if kind == "symbol":
+        return Node(text, place, text)
+    if kind == "number":
+        if math.isinf(float(text)):
+            raise source.refusal(place, "a finite number", text)
+        return Node("constant", place, float(text))
+    if kind == "label":
+        return Node("constant", place, text[1:-1])
+    if kind == "word" and text in _CONSTANTS:
+        return Node("constant", place, _CONSTANTS[text])
+    return Node("name", place, text)
 
 
 class _Parser:
     """Recursive descent, with Python's precedence. A run of equal operators is one node."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self._tokens, self._depth = source, _tokens(source), -1
+        self._source = source
+        self._tokens = _tokens(source)
+        self._depth = -1
         self._next = next(self._tokens)
 
     def _take(self, *kinds: str) -> Node | None:
-        if (token := self._next).kind not in kinds:
+        token = self._next
+        if token.kind not in kinds:
             return None
         self._next = next(self._tokens, token)
         return token
@@ -123,7 +146,8 @@ class _Parser:
         return result
 
     def _run(self, kind: str, symbols: tuple[str, ...], part: Callable[[], Node]) -> Node:
-        parts, between = [part()], []
+        parts = [part()]
+        between = []
         while token := self._take(*symbols):
             between.append(token.kind)
             parts.append(part())
@@ -136,23 +160,32 @@ class _Parser:
         return self._run("and", ("and",), self._negation)
 
     def _negation(self) -> Node:
-        if token := self._take("not"):
-            return Node("not", token.place, None, (self._nested(self._negation),))
+        token = self._take("not")
+        if token:
+            return Node("not", token.place, parts=(self._nested(self._negation),))
+        return self._comparison()
+
+    def _comparison(self) -> Node:
         left = self._run("chain", _COMPARISONS, self._sum)
         if left.kind == "chain":  # a < b < c means a < b and b < c
             pairs = zip(left.value, left.parts, left.parts[1:], strict=False)
             tests = tuple(Node("compare", a.place, symbol, (a, b)) for symbol, a, b in pairs)
-            return Node("and", left.place, None, tests)
-        if not (token := self._take("not", "in")):
-            return left
-        if token.kind == "not":
+            return Node("and", left.place, parts=tests)
+        if self._take("in"):
+            return self._membership(left)
+        if self._take("not"):
             self.expect("in")
-        if not (bracket := self._take("(", "[")):
+            return Node("not", left.place, parts=(self._membership(left),))
+        return left
+
+    def _membership(self, left: Node) -> Node:
+        """Parse the list after `in`. The test a in [b, c] means a == b or a == c."""
+        bracket = self._take("(", "[")
+        if not bracket:
             raise self._unexpected("a list in brackets")
         items = self._items(")" if bracket.kind == "(" else "]")
         tests = tuple(Node("compare", left.place, "==", (left, item)) for item in items)
-        found = Node("or", left.place, None, tests)
-        return found if token.kind == "in" else Node("not", left.place, None, (found,))
+        return Node("or", left.place, parts=tests)
 
     def _items(self, closing: str) -> tuple[Node, ...]:
         items = [self.expression()]
@@ -168,7 +201,8 @@ class _Parser:
         return self._run("arithmetic", ("*", "/"), self._signed)
 
     def _signed(self) -> Node:
-        if token := self._take("+", "-"):
+        token = self._take("+", "-")
+        if token:
             operand = self._nested(self._signed)
             if token.kind == "-" and operand.kind == "constant" and type(operand.value) is float:
                 return Node("constant", token.place, 0.0 - operand.value)  # it may be a label
@@ -184,15 +218,20 @@ class _Parser:
             inner = self.expression()
             self.expect(")")
             return inner
-        if not (token := self._take("constant", "name")):
+        token = self._take("constant", "name")
+        if not token:
             raise self._unexpected("a name, a number or a label")
         if token.kind == "constant" or self._next.kind != "(":
             return token
+        return self._call(token)
+
+    def _call(self, token: Node) -> Node:
         if token.value not in FUNCTIONS:
             expected = f"one of the functions {', '.join(FUNCTIONS)}"
             raise self._source.refusal(token.place, expected, f"a call of {token.value!r}")
         self.expect("(")
-        parts, takes_several = self._items(")"), token.value in ("min", "max")
+        parts = self._items(")")
+        takes_several = token.value in ("min", "max")
         if takes_several != (len(parts) > 1):
             expected = "two or more arguments" if takes_several else "one argument"
             raise self._source.refusal(token.place, f"{expected} of {token.value}", str(len(parts)))

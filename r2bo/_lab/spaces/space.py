@@ -9,7 +9,7 @@ import pandas
 
 from r2bo._lab.spaces.constraints import Constraint, read_constraints
 from r2bo._lab.spaces.domain import Domain
-from r2bo._lab.spaces.inputs import Choice, Context, Input, Label, Levels
+from r2bo._lab.spaces.inputs import Choice, Context, Input, Label, Levels, plain
 from r2bo._lab.spaces.pool import Rows
 from r2bo._lab.spaces.where import check_constraints
 from r2bo._search.constraints import conflict
@@ -68,11 +68,8 @@ class Space:
 
 def _input(name: str, spec: Any) -> Input:
     spec = spec.item() if isinstance(spec, np.generic) else spec
-    checks.limit(
-        f"the labels of {name!r}",
-        len(getattr(getattr(spec, "input", spec), "labels", ())),
-        checks.MAX_LABELS,
-    )
+    labels = getattr(plain(spec), "labels", ())
+    checks.limit(f"the labels of {name!r}", len(labels), checks.MAX_LABELS)
     if isinstance(spec, Input):
         return spec
     if not isinstance(spec, Label):
@@ -123,37 +120,36 @@ class Pool:
             frame = pandas.DataFrame(table)
         except (TypeError, ValueError) as error:
             raise TypeError(f"table must be a DataFrame, got {table!r}") from error
-        names, contexts = list(map(str, frame.columns)), checks.names("contexts", contexts)
+        names = list(map(str, frame.columns))
+        contexts = checks.names("contexts", contexts)
         if frame.empty or len(set(names)) < len(names):
             raise ValueError(
                 f"table must have rows and distinct columns, got {len(frame)} rows of {names}"
             )
         checks.limit("the number of rows in table", len(frame), checks.MAX_POOL)
-        for argument, given in (("descriptors", descriptors), ("when", when)):
-            if not isinstance(given, Mapping | None):
-                raise TypeError(
-                    f"{argument} must be a dict from columns to their {argument}, got a "
-                    f"{type(given).__name__}"
-                )
-        named = {"descriptors": descriptors or {}, "when": when or {}, "contexts": contexts}
-        for argument, keys in named.items():
-            if unknown := [name for name in keys if name not in names]:
-                raise ValueError(f"{argument} must name columns of {names}, got {unknown}")
-        inputs, values = dict[str, Input](), np.empty(frame.shape, order="F")
+        _check_by_column(names, descriptors=descriptors, when=when, contexts=contexts)
+        descriptors = descriptors or {}
+        when = when or {}
+        inputs: dict[str, Input] = {}
+        values = np.empty(frame.shape, order="F")
         for k, name in enumerate(names):
-            own = (descriptors or {}).get(name), (when or {}).get(name)
-            spec, values[:, k] = _column(name, frame.iloc[:, k], *own)
+            spec, values[:, k] = _column(
+                name, frame.iloc[:, k], descriptors=descriptors.get(name), when=when.get(name)
+            )
             inputs[name] = Context(spec) if name in contexts else spec
         whole = _checked(Domain(inputs))
         applies = ~np.isnan(whole.blanked(np.nan_to_num(values))) if when else True
-        for row, k in np.argwhere(np.isnan(values) & applies)[:1]:
+        empty_cells = np.argwhere(np.isnan(values) & applies)
+        if len(empty_cells):
+            row, k = empty_cells[0]
             raise _empty_cell(names[k], "nothing", frame.index[row])
         self._set_up(inputs, whole.blanked(values), read_constraints(constraints))
 
     def _set_up(
         self, inputs: dict[str, Input], values: np.ndarray, constraints: tuple[Constraint, ...]
     ) -> None:
-        self._inputs, self._constraints = inputs, constraints
+        self._inputs = inputs
+        self._constraints = constraints
         self._domain = Rows(inputs, values, constraints)
         if self._domain.is_empty():
             clash = conflict(constraints, lambda some: Rows(inputs, values, some).is_empty())
@@ -187,6 +183,21 @@ class Pool:
         return f"<Pool of {len(self):,} rows of {list(self._inputs)}>"
 
 
+def _check_by_column(names: list[str], *, descriptors: Any, when: Any, contexts: list[str]) -> None:
+    """Check the arguments of `Pool` that name some of its columns."""
+    for argument, given in (("descriptors", descriptors), ("when", when)):
+        if not isinstance(given, Mapping | None):
+            raise TypeError(
+                f"{argument} must be a dict from columns to their {argument}, got a "
+                f"{type(given).__name__}"
+            )
+    named = {"descriptors": descriptors or {}, "when": when or {}, "contexts": contexts}
+    for argument, keys in named.items():
+        unknown = [name for name in keys if name not in names]
+        if unknown:
+            raise ValueError(f"{argument} must name columns of {names}, got {unknown}")
+
+
 def _empty_cell(name: str, got: Any, row: Any) -> ValueError:
     return ValueError(
         f"table must have a label or a finite number in each cell, got {got} in row {row} of "
@@ -196,11 +207,16 @@ def _empty_cell(name: str, got: Any, row: Any) -> ValueError:
 
 def _column(name: str, column: Any, descriptors: Any, when: Any) -> tuple[Any, np.ndarray]:
     """Return the input and its values. With a `when`, empty cells are NaN."""
-    column = (column if when is None else column.mask(column.isin([""]))).infer_objects()
+    if when is not None:
+        column = column.mask(column.isin([""]))
+    column = column.infer_objects()
     numeric = column.dtype.kind in "iuf" and descriptors is None
-    is_missing = column.isna() & (when is None or column.isna().all())
-    if (bad := is_missing | (np.isinf(column) if numeric else False)).any():
-        raise _empty_cell(name, column[bad].iloc[0], column.index[bad][0])
+    may_have_gaps = when is not None and not column.isna().all()
+    is_bad = column.isna() & (not may_have_gaps)
+    if numeric:
+        is_bad = is_bad | np.isinf(column)
+    if is_bad.any():
+        raise _empty_cell(name, column[is_bad].iloc[0], column.index[is_bad][0])
     try:
         if numeric:
             return Levels(np.unique(column.dropna()).tolist(), when), column.to_numpy(dtype=float)

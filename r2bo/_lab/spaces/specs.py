@@ -20,15 +20,17 @@ def part_to_spec(part: Any) -> dict[str, Any]:
 
 
 def part_from_spec(spec: dict[str, Any]) -> Any:
-    if (kind := spec.get("class", "Linear")) == "Context":
+    kind = spec.get("class", "Linear")
+    if kind == "Context":
         return Context(part_from_spec(spec["input"]))
     return _KINDS[kind](**{k: v for k, v in spec.items() if k != "class"})
 
 
 def _levels(column: Input) -> np.ndarray:
     """Return the values of a pool's column, and last NaN, for rows where it does not apply."""
-    own: Any = plain(column)
-    return np.append(own.values if isinstance(own, Levels) else range(len(own.labels)), np.nan)
+    spec: Any = plain(column)
+    values: Any = spec.values if isinstance(spec, Levels) else range(len(spec.labels))
+    return np.append(values, np.nan)
 
 
 def space_to_spec(space: Space | Pool) -> dict[str, Any]:
