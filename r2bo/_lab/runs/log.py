@@ -18,7 +18,8 @@ from r2bo._utilities.standard_r2 import StandardR2Utility
 from r2bo.weights import PreferenceWeights
 
 Array = np.ndarray
-# The better and the worse objectives. One added later is NaN. Dropped ones come last.
+# The objectives of the better outcome, and then of the worse one. An objective that was added after
+# the answer is NaN in both, and those that were dropped since come last.
 Answer = tuple[tuple[float, ...], ...]
 
 
@@ -49,12 +50,15 @@ class Run(NamedTuple):
             return False
         if not self.results:
             is_undone = (self.state, later.state) == ("abandoned", "pending")
-            own = self.asked or self.inputs
-            return (_same(own, later.asked) or _same(own, later.inputs)) and not is_undone
+            planned = self.asked or self.inputs
+            return (_same(planned, later.asked) or _same(planned, later.inputs)) and not is_undone
         pairs = zip(self.results, later.results, strict=False)
-        same = later.state in (self.state, "discarded") and _same(self.inputs, later.inputs)
-        same = same and set(self.withdrawn) <= set(later.withdrawn)
-        return same and all(math.isnan(old) or old == new for old, new in pairs)
+        return (
+            later.state in (self.state, "discarded")
+            and _same(self.inputs, later.inputs)
+            and set(self.withdrawn) <= set(later.withdrawn)
+            and all(math.isnan(old) or old == new for old, new in pairs)
+        )
 
 
 def _same(first: tuple[float, ...], second: tuple[float, ...] | None) -> bool:
@@ -129,8 +133,9 @@ class Log:
 
     def filled_answers(self) -> Array:
         """Return the `2 x k x M` answers. An objective added since is at its best in both sides."""
-        goals, answers = self.strategy.goals, np.array(self.answers).swapaxes(0, 1)
-        if not np.isnan(answers := answers[..., : goals.M]).any():
+        goals = self.strategy.goals
+        answers = np.array(self.answers).swapaxes(0, 1)[..., : goals.M]
+        if not np.isnan(answers).any():
             return answers
         Y = self.data().Y
         best = goals.objectives(Y).nan_to_num(-torch.inf, -torch.inf, -torch.inf).argmax(0)
@@ -138,7 +143,7 @@ class Log:
         return np.where(np.isnan(answers), filling, answers)
 
     def titles(self) -> list[str]:
-        """Return those of all notes."""
+        """Return the titles of all runs' notes."""
         return list(dict.fromkeys(title for run in self.runs.values() for title, _ in run.notes))
 
     def numbers(self, state: str) -> list[int]:
@@ -158,54 +163,74 @@ class Log:
     def _points(self, values: Array) -> Tensor:
         return self.spanned.encode(values).to(self.device)
 
+    def _tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(array).to(self.device)
+
     def are_valid(self, numbers: list[int], where: Any = None) -> Array:
         """Return which runs would be valid now, or were made as a suggestion that would be."""
-        values, domain = self.inputs(numbers), restricted(self.spanned, where)
+        values = self.inputs(numbers)
+        domain = restricted(self.spanned, where)
         result = domain.counts(values)
-        if rows := [k for k in np.flatnonzero(~result) if self.runs[numbers[k]].asked]:
+        rows = [k for k in np.flatnonzero(~result) if self.runs[numbers[k]].asked]
+        if rows:
             asked = self._table([self.runs[numbers[k]].asked or () for k in rows])
-            is_near = np.ones(len(rows), bool)
-            for axis, *pair in zip(
-                self.spanned.axes.values(), asked.T, values[rows].T, strict=True
-            ):
-                gaps = np.abs(axis.place(pair[0]) - axis.place(pair[1]))
-                is_near &= gaps <= min(
-                    1.001 * NEAR, 0.5 / axis.size if 1 < axis.size < math.inf else 1
-                )
-            result[rows] = is_near & domain.counts(asked)
+            result[rows] = self._are_near(asked, values[rows]) & domain.counts(asked)
+        return result
+
+    def _are_near(self, asked: Array, made: Array) -> Array:
+        """Return which of n runs were made as suggested, given both as `n x K` inputs."""
+        result = np.ones(len(asked), bool)
+        for k, axis in enumerate(self.spanned.inputs):
+            most = 1.001 * NEAR
+            if 1 < axis.size < math.inf:  # it must not be nearer to another of the input's values
+                most = min(most, 0.5 / axis.size)
+            result &= np.abs(axis.place(asked[:, k]) - axis.place(made[:, k])) <= most
         return result
 
     def data(self) -> Observations:
-        told, goals = self.numbers("told"), self.strategy.goals
-        inputs, (values, errors) = self.inputs(told), np.hsplit(self.results(told), 2)
-        skipped = added_later(values, np.array([self.runs[n].asked is None for n in told], bool))
-        for row, number in enumerate(told):
-            if own := self.runs[number].unasked:
-                skipped[row, own] = np.isnan(values[row, own])
+        told = self.numbers("told")
+        goals = self.strategy.goals
+        inputs = self.inputs(told)
+        values, errors = np.hsplit(self.results(told), 2)
+        skipped = self._skipped(told, values)
+
         Y, noise = np.full((2, len(told), goals.num_outputs), np.nan)
+        Y[:, goals.measured] = values
+        noise[:, goals.measured] = errors**2
         unasked = np.tile(skipped.all(1, keepdims=True), goals.num_outputs)
-        Y[:, goals.measured], noise[:, goals.measured], unasked[:, goals.measured] = (
-            values,
-            errors**2,
-            skipped,
-        )
+        unasked[:, goals.measured] = skipped
         has_results = ~np.isnan(values).all(1)
         for column, formula in goals.formulas:
             computed = formula(inputs)
             is_defined = np.isfinite(computed)  # outside the space it need not be
             Y[:, column] = np.where(has_results & is_defined, computed, np.nan)
             unasked[:, column] |= has_results & ~is_defined
+
         suggested = sorted(number for number, run in self.runs.items() if run.asked)
         searched = np.isin(told, suggested[self.progress.num_sobol :])
-        arrays = Y, noise, self.are_valid(told), unasked, searched
         return Observations(
-            self._points(inputs), *(torch.from_numpy(a).to(self.device) for a in arrays)
+            X=self._points(inputs),
+            Y=self._tensor(Y),
+            noise=self._tensor(noise),
+            valid=self._tensor(self.are_valid(told)),
+            unasked=self._tensor(unasked),
+            searched=self._tensor(searched),
         )
+
+    def _skipped(self, told: list[int], values: Array) -> Array:
+        """Return which of the told runs' measured values are missing without being a failure."""
+        was_only_told = np.array([self.runs[number].asked is None for number in told], bool)
+        skipped = added_later(values, was_only_told)
+        for row, number in enumerate(told):
+            places = self.runs[number].unasked
+            if places:
+                skipped[row, places] = np.isnan(values[row, places])
+        return skipped
 
     def model_data(self) -> Observations:
         """As `data`, without the results of remote runs."""
         is_remote = self.are_remote(self.inputs(self.numbers("told")))
-        return self.data().without(torch.from_numpy(is_remote).to(self.device))
+        return self.data().without(self._tensor(is_remote))
 
     def open_points(self) -> tuple[Tensor, Tensor]:
         """Return the pending points that are valid, and the suggestions that will not be run.
@@ -215,9 +240,13 @@ class Log:
         """
         runs = [run for _, run in sorted(self.runs.items()) if run.state in ("told", "abandoned")]
         asked = self._table([run.asked or run.inputs for run in runs])
-        is_run = np.isclose(asked, self._table([run.inputs for run in runs]), 1e-9, 0, True).all(1)
-        closed = asked[~is_run | np.array([r.state != "told" for r in runs], bool)]
-        pending, valid = self.inputs(numbers := self.numbers("pending")), self.are_valid(numbers)
+        made = self._table([run.inputs for run in runs])
+        is_as_asked = np.isclose(asked, made, rtol=1e-9, atol=0, equal_nan=True).all(1)
+        is_told = np.array([run.state == "told" for run in runs], bool)
+        closed = asked[~(is_as_asked & is_told)]
+        numbers = self.numbers("pending")
+        pending = self.inputs(numbers)
+        valid = self.are_valid(numbers)
         return self._points(pending[valid]), self._points(np.vstack([closed, pending[~valid]]))
 
     def count_left(self, allowed: Domain | None = None) -> float:
@@ -229,33 +258,52 @@ class Log:
     def allowed(self, where: Any) -> Domain:
         """Return what may be suggested, given a `where` that holds the value of each context."""
         domain = restricted(self.spanned, where)
-        unknown = [n for n in domain.contexts if n not in domain.context]
-        if missing := [name for name in unknown if domain.axes[name].size > 1]:
+        unknown = [name for name in domain.contexts if name not in domain.context]
+        missing = [name for name in unknown if domain.axes[name].size > 1]
+        if missing:
             raise ValueError(f"where must give a value for each context, got none for {missing}")
         return domain.at_context({name: domain.axes[name].low for name in unknown})
 
     def propose(self, q: int, where: Any = None, shared: Any = None) -> tuple[Array, Progress]:
         """Return the inputs of q more runs, and the progress after them."""
-        q, allowed = checks.integer("q", q, high=checks.MAX_BATCH), self.allowed(where)
-        names = checks.names(
-            "shared", [shared] if isinstance(shared, str) else () if shared is None else shared
+        q = checks.integer("q", q, high=checks.MAX_BATCH)
+        allowed = self.allowed(where)
+        names = _shared_names(shared, allowed)
+        self._check_room(q, allowed, where)
+        data = self.model_data()
+        pending, closed = self.open_points()
+        points, progress = self.steered.ask(
+            domain=self.spanned,
+            data=data,
+            pending=pending,
+            closed=closed,
+            request=Request(q, allowed, shared=tuple(names) if q > 1 else ()),
+            progress=self.progress,
         )
-        if unknown := [name for name in names if name not in allowed.axes]:
-            raise ValueError(f"shared must name inputs, of {list(allowed.axes)}, got {unknown}")
+        return allowed.decode(points), progress
+
+    def _check_room(self, q: int, allowed: Domain, where: Any) -> None:
         total = sum(run.state != "abandoned" for run in self.runs.values()) + q
         checks.limit("the number of runs told, pending and asked", total, checks.MAX_POINTS)
-        if q > (left := self.count_left(allowed)):
+        left = self.count_left(allowed)
+        if q > left:
             pool = "the pool under where" if where else "the pool"
             raise ValueError(
                 f"q must be at most the {left} rows left in {pool}, got {q}"
                 + ("" if left else ". The pool has run out: every row has been asked for or told.")
             )
-        request = Request(q, allowed, tuple(names) if q > 1 else ())
-        known = self.spanned, self.model_data(), *self.open_points()
-        points, progress = self.steered.ask(*known, request, self.progress)
-        return allowed.decode(points), progress
 
     def with_asked(self, values: Array, progress: Progress) -> Self:
         rows = enumerate(map(tuple, values.tolist()), max(self.runs, default=0) + 1)
-        new = {number: Run("pending", row, row) for number, row in rows}
+        new = {number: Run("pending", inputs=row, asked=row) for number, row in rows}
         return self.replaced(runs=self.runs | new, progress=progress)
+
+
+def _shared_names(shared: Any, allowed: Domain) -> list[str]:
+    if shared is None:
+        return []
+    names = checks.names("shared", [shared] if isinstance(shared, str) else shared)
+    unknown = [name for name in names if name not in allowed.axes]
+    if unknown:
+        raise ValueError(f"shared must name inputs, of {list(allowed.axes)}, got {unknown}")
+    return names

@@ -15,12 +15,14 @@ class Finder:
     """Looks up the runs in one state by their inputs."""
 
     def __init__(self, log: Log, state: str) -> None:
-        self._axes, self._numbers = list(log.spanned.axes.values()), log.numbers(state)
+        self._axes = log.spanned.inputs
+        self._numbers = log.numbers(state)
         self._inputs = log.inputs(self._numbers)
         self._tree = KDTree(self._places(self._inputs))
 
     def _places(self, values: Array) -> Array:
-        return np.column_stack([a.place(v) for a, v in zip(self._axes, values.T, strict=True)])
+        pairs = zip(self._axes, values.T, strict=True)
+        return np.column_stack([axis.place(column) for axis, column in pairs])
 
     def near(
         self, inputs: Array, within: float = SAME_RUN, loosely: bool = True
@@ -34,8 +36,10 @@ class Finder:
         if not self._numbers:
             return []
         place = self._places(inputs[None])[0]
-        rows = np.array(self._tree.query_ball_point(place, within, np.inf), dtype=int)
-        for k, axis in enumerate(self._axes if len(rows) else ()):
+        rows = np.array(self._tree.query_ball_point(place, r=within, p=np.inf), dtype=int)
+        if not len(rows):
+            return []
+        for k, axis in enumerate(self._axes):
             rows = rows[axis.matches(self._inputs[rows, k], inputs[k, None], loosely)]
         gaps = np.abs(self._tree.data[rows] - place).max(1).tolist()
         return sorted(zip(gaps, (self._numbers[row] for row in rows), strict=True))
@@ -47,8 +51,12 @@ def settled(log: Log, told: Array, state: str, used: Collection[int] = ()) -> di
     It has the same discrete inputs, and continuous ones within `SAME_RUN`. The closest pairs are
     taken first, and each run only once.
     """
-    finder, result, taken = Finder(log, state), {}, set(used)
-    pairs = [(*found, row) for row, inputs in enumerate(told) for found in finder.near(inputs)]
+    finder = Finder(log, state)
+    pairs = []
+    for row, inputs in enumerate(told):
+        pairs += [(gap, number, row) for gap, number in finder.near(inputs)]
+    result = {}
+    taken = set(used)
     for _, number, row in sorted(pairs):
         if row not in result and number not in taken:
             result[row] = number

@@ -35,24 +35,27 @@ class Format(NamedTuple):
     runs: Callable[[Saved], Runs]
     definition: Callable[[Saved], object]
 
-    def dumped(self, log: Log, own: Saved) -> bytes:
-        """Return a file with what all formats hold of a log, and this one's `own` keys."""
-        utility = _utility_spec(log)
-        head = {"format": f"r2bo {self.kind}", "version": self.version, "utility": utility}
-        shared = {"seed": log.strategy.seed, "num_initial": log.strategy.num_initial}
-        saved = head | shared | log.progress._asdict() | own
+    def dumped(self, log: Log, fields: Saved) -> bytes:
+        """Return a file with what all formats hold of a log, and then this format's `fields`."""
+        saved = {
+            "format": f"r2bo {self.kind}",
+            "version": self.version,
+            "utility": _utility_spec(log),
+            "seed": log.strategy.seed,
+            "num_initial": log.strategy.num_initial,
+            **log.progress._asdict(),
+            **fields,
+        }
         return (json.dumps(saved, allow_nan=False) + "\n").encode()
 
     def parse(self, content: bytes, path: PathLike) -> Saved:
-        name, expected = f"r2bo {self.kind}", f"path must be a {self.kind} saved by r2bo"
+        name = f"r2bo {self.kind}"
+        expected = f"path must be a {self.kind} saved by r2bo"
         try:
             saved = json.loads(content, object_pairs_hook=_each_key_once)
         except (ValueError, RecursionError) as error:
-            got = (
-                "a truncated or damaged one"
-                if name.encode() in content
-                else "a file that is not JSON"
-            )
+            is_ours = name.encode() in content
+            got = "a truncated or damaged one" if is_ours else "a file that is not JSON"
             raise ValueError(f"{expected}, got {got}: {path}") from error
         found = saved.get("format") if isinstance(saved, dict) else None
         if found != name or type(saved.get("version")) is not int:
@@ -68,8 +71,12 @@ class Format(NamedTuple):
 
     def is_within(self, part: Saved, whole: Saved) -> bool:
         """Whether `whole` has every run and answer of `part`, with the same results or more."""
-        runs, others, answers = self.runs(part), self.runs(whole), part.get("answers", [])
-        return not (runs or answers) or (
+        runs = self.runs(part)
+        others = self.runs(whole)
+        answers = part.get("answers", [])
+        if not runs and not answers:
+            return True
+        return (
             self.definition(part) == self.definition(whole)
             and all(answer in whole["answers"] for answer in answers)
             and all(n in others and run.is_kept_in(others[n]) for n, run in runs.items())
@@ -84,7 +91,8 @@ def _utility_spec(log: Log) -> Any:
 
 
 def _each_key_once(pairs: list[tuple[str, Any]]) -> Saved:
-    if len(result := dict(pairs)) < len(pairs):
+    result = dict(pairs)
+    if len(result) < len(pairs):
         raise ValueError("a key comes twice")
     return result
 
@@ -104,12 +112,20 @@ class File:
         self.seen = dict(seen or {})
 
     @contextlib.contextmanager
-    def reading(self, path: PathLike, **own: Any) -> Iterator[Saved]:
-        """Yield what a file holds. `own` has the arguments that may stand for a user's code."""
+    def reading(self, path: PathLike, **replacements: Any) -> Iterator[Saved]:
+        """Yield what a file holds.
+
+        Args:
+            replacements: The arguments of `load`. Each must be given if the file says that it was
+                the user's own code.
+        """
         content = checks.path(path).read_bytes()
         saved = self._format.parse(content, path)
-        for name in (name for name in own if own[name] is None and saved.get(name) == CUSTOM):
-            raise ValueError(f"{name} must be given, since {path} used one of your own, got None")
+        for name, given in replacements.items():
+            if given is None and saved.get(name) == CUSTOM:
+                raise ValueError(
+                    f"{name} must be given, since {path} used one of your own, got None"
+                )
         try:
             yield saved
         except _DAMAGE as error:
@@ -119,7 +135,7 @@ class File:
             ) from error
         self.seen[Path(path).resolve()] = hashlib.sha256(content).digest()
 
-    def compare(self, path: PathLike, ours: bytes) -> str:
+    def compare(self, path: PathLike, our_content: bytes) -> str:
         """Say whether a file is "earlier" than our content, "later", or "other".
 
         A file that has changed since we saw it is not earlier, even if we hold all that it does.
@@ -131,15 +147,16 @@ class File:
             return "earlier"
         form = self._format
         with contextlib.suppress(*_DAMAGE):
-            theirs, own = form.parse(content, path), form.parse(ours, path)
-            if target not in self.seen and form.is_within(theirs, own):
+            theirs = form.parse(content, path)
+            ours = form.parse(our_content, path)
+            if target not in self.seen and form.is_within(theirs, ours):
                 return "earlier"
-            if form.is_within(own, theirs) and form.definition(own) == form.definition(theirs):
+            if form.is_within(ours, theirs) and form.definition(ours) == form.definition(theirs):
                 return "later"
         return "other"
 
     def has_results(self, path: PathLike) -> bool:
-        """Whether a file holds any, or holds anything but a log."""
+        """Whether a file holds results, or holds anything but a log."""
         if not os.path.isfile(path) or os.path.getsize(path) == 0:
             return os.path.isdir(path)
         with contextlib.suppress(*_DAMAGE):
