@@ -4,83 +4,20 @@ import contextlib
 import functools
 import pickle
 import warnings
-from collections.abc import Callable, Iterator
 from concurrent import futures
-from multiprocessing.reduction import ForkingPickler
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 from tqdm.auto import tqdm
 
+from r2bo._lab.runs.executors import executor_of, portable
 from r2bo._lab.runs.log import Log
 from r2bo._lab.runs.saving import View
 from r2bo._lab.runs.storage import PathLike
+from r2bo._lab.strategy import Progress
 
 V = TypeVar("V", bound=View)
 _EXECUTOR_ERRORS = futures.BrokenExecutor, pickle.PicklingError
-
-
-class _Inline(futures.Executor):
-    """Calls at once, in the caller's thread."""
-
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> futures.Future[Any]:
-        future: futures.Future[Any] = futures.Future()
-        try:
-            future.set_result(fn(*args, **kwargs))
-        except Exception as error:
-            future.set_exception(error)
-        return future
-
-
-def _in_process(f: Callable[[Any], Any], argument: Any) -> Any:
-    """Call f. An exception that cannot be rebuilt from its pickle would break the whole pool."""
-    try:
-        return f(argument)
-    except Exception as error:
-        try:
-            pickle.loads(pickle.dumps(error))
-        except Exception:
-            raise RuntimeError(f"{type(error).__name__}: {error}") from error
-        raise
-
-
-def _portable(f: Any, executor: Any) -> Any:
-    """Return what is sent to the executor in place of f."""
-    if hasattr(executor, "get_executor"):
-        from distributed.protocol.pickle import dumps
-
-        # A Dask worker that cannot import a task's function dies. In the task, that only raises.
-        content = dumps(f)
-        return lambda argument: pickle.loads(content)(argument)
-    if not isinstance(executor, futures.ProcessPoolExecutor):
-        return f
-    try:
-        ForkingPickler.dumps(f)
-    except Exception as error:
-        raise TypeError(
-            "f must be picklable for a process pool, as a module's own function is, got "
-            f"{f!r} ({error})"
-        ) from error
-    return functools.partial(_in_process, f)
-
-
-@contextlib.contextmanager
-def _executor_of(executor: Any, workers: int) -> Iterator[futures.Executor]:
-    """Yield the user's executor, which is left open, or else one of r2bo's own."""
-    if hasattr(executor, "get_executor"):  # a Dask client, which repeats a run whose worker dies
-        yield executor.get_executor(pure=False)
-    elif isinstance(executor, futures.Executor):
-        yield executor
-    elif executor is None:
-        own = futures.ThreadPoolExecutor(workers) if workers > 1 else _Inline()
-        try:
-            yield own
-        finally:
-            own.shutdown(wait=False, cancel_futures=True)
-    else:
-        raise TypeError(
-            "executor must be a concurrent.futures.Executor, a Dask Client or None, got "
-            f"{executor!r}"
-        )
 
 
 class Runner(Generic[V]):
@@ -91,7 +28,9 @@ class Runner(Generic[V]):
     """
 
     def __init__(self, view: V, save_to: PathLike | None, where: Any = None) -> None:
-        self.view, self.save_to, self.where = view, save_to, where
+        self.view = view
+        self.save_to = save_to
+        self.where = where
         self.has_stopped = False  # on purpose, before the budget is used
         self._running: dict[futures.Future[Any], list[int]] = {}
 
@@ -101,9 +40,10 @@ class Runner(Generic[V]):
 
     def count(self, wanted: int) -> int:
         """Return how many of the runs that are wanted now are to be asked for."""
-        return (
-            int(min(wanted, self.log.count_left(self.log.allowed(self.where)))) if wanted > 0 else 0
-        )
+        if wanted <= 0:
+            return 0
+        left = self.log.count_left(self.log.allowed(self.where))
+        return int(min(wanted, left))
 
     def argument(self, numbers: list[int]) -> Any:
         raise NotImplementedError
@@ -129,52 +69,63 @@ class Runner(Generic[V]):
         """Go on until the log has `budget` results."""
         told = len(self.log.numbers("told"))
         with (
-            _executor_of(executor, workers) as pool,
-            _executor_of(None, min(2, workers)) as thinker,
+            executor_of(executor, workers) as pool,
+            executor_of(None, min(2, workers)) as proposer,
             tqdm(total=max(told, budget), initial=told, disable=not progress, unit="run") as bar,
         ):
             try:
-                self._loop(
-                    functools.partial(pool.submit, _portable(f, executor)),
-                    budget,
-                    workers,
-                    thinker,
-                    bar,
-                )
+                submit = functools.partial(pool.submit, portable(f, executor))
+                self._loop(submit, budget=budget, workers=workers, proposer=proposer, bar=bar)
             except BaseException as error:
                 self._stop(waits=isinstance(error, Exception))
                 raise
-        if (told := len(self.log.numbers("told"))) < budget and not self.has_stopped:
+        told = len(self.log.numbers("told"))
+        if told < budget and not self.has_stopped:
             warnings.warn(f"The pool has run out at {told} of {budget} results.", stacklevel=3)
 
     def _loop(
-        self, submit: Any, budget: int, workers: int, thinker: futures.Executor, bar: Any
+        self, submit: Any, *, budget: int, workers: int, proposer: futures.Executor, bar: Any
     ) -> None:
-        asking: list[futures.Future[Any]] = []
+        proposal: futures.Future[Any] | None = None  # the suggestions that are being made
         while True:
-            log, size = self.log, self.size()
-            busy = [number for numbers in self._running.values() for number in numbers]
-            free = min(workers * size, budget - len(log.numbers("told"))) - len(busy)
-            waiting = [number for number in log.numbers("pending") if number not in busy]
-            for start in range(0, min(free, len(waiting)), size):
-                numbers = waiting[start : start + size]
-                self._running[submit(self.argument(numbers))] = numbers
-            if not asking and (count := self.count(free - len(waiting))):
-                asking = [thinker.submit(log.propose, count, self.where)]
-            if not (self._running or asking):
+            log = self.log
+            wanted = self._submit_pending(submit, budget, workers)
+            if proposal is None:
+                count = self.count(wanted)
+                if count:
+                    proposal = proposer.submit(log.propose, count, self.where)
+            if not self._running and proposal is None:
                 return
-            for future in self._done(asking):
+            for future in self._done(proposal):
                 self._record(future)
                 bar.update(len(self.log.numbers("told")) - bar.n)
-            if asking and asking[0].done():
-                self.asked(*asking.pop().result())
+            if proposal is not None and proposal.done():
+                self.asked(*proposal.result())
+                proposal = None
 
-    def asked(self, *proposal: Any) -> None:
-        self.keep(self.log.with_asked(*proposal))
+    def _submit_pending(self, submit: Any, budget: int, workers: int) -> int:
+        """Give pending runs to the free workers. Return how many more runs there is room for."""
+        size = self.size()
+        busy = [number for numbers in self._running.values() for number in numbers]
+        free = min(workers * size, budget - len(self.log.numbers("told"))) - len(busy)
+        waiting = [number for number in self.log.numbers("pending") if number not in busy]
+        for start in range(0, min(free, len(waiting)), size):
+            numbers = waiting[start : start + size]
+            self._running[submit(self.argument(numbers))] = numbers
+        return free - len(waiting)
 
-    def _done(self, others: list[futures.Future[Any]], seconds: float = 1.0) -> list[Any]:
-        """Wait for any future. `wait` alone misses cancelled ones, and Ctrl-C on Windows."""
-        futures.wait([*self._running, *others], seconds, futures.FIRST_COMPLETED)
+    def asked(self, values: np.ndarray, progress: Progress) -> None:
+        self.keep(self.log.with_asked(values, progress))
+
+    def _done(self, proposal: futures.Future[Any] | None, seconds: float = 1.0) -> list[Any]:
+        """Wait for any future, and return the evaluations that have ended.
+
+        The wait is short, since `wait` alone misses cancelled futures, and Ctrl-C on Windows.
+        """
+        awaited = list(self._running)
+        if proposal is not None:
+            awaited.append(proposal)
+        futures.wait(awaited, timeout=seconds, return_when=futures.FIRST_COMPLETED)
         return [future for future in self._running if future.done()]
 
     def _record(self, future: futures.Future[Any]) -> None:
@@ -199,7 +150,7 @@ class Runner(Generic[V]):
         Dask lets a running evaluation be cancelled, and then drops its result.
         """
         while self._running:
-            for future in self._done([], float(waits)):
+            for future in self._done(None, seconds=1.0 if waits else 0.0):
                 with contextlib.suppress(BaseException):
                     self._record(future)
             if not waits:

@@ -1,0 +1,73 @@
+"""Where a user's function is evaluated: in this thread, other threads, processes, or Dask."""
+
+import contextlib
+import functools
+import pickle
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from multiprocessing.reduction import ForkingPickler
+from typing import Any
+
+
+class _Inline(futures.Executor):
+    """Calls at once, in the caller's thread."""
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> futures.Future[Any]:
+        future: futures.Future[Any] = futures.Future()
+        try:
+            future.set_result(fn(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+def _in_process(f: Callable[[Any], Any], argument: Any) -> Any:
+    """Call f. An exception that cannot be rebuilt from its pickle would break the whole pool."""
+    try:
+        return f(argument)
+    except Exception as error:
+        try:
+            pickle.loads(pickle.dumps(error))
+        except Exception:
+            raise RuntimeError(f"{type(error).__name__}: {error}") from error
+        raise
+
+
+def portable(f: Any, executor: Any) -> Any:
+    """Return what is sent to the executor in place of f."""
+    if hasattr(executor, "get_executor"):
+        from distributed.protocol.pickle import dumps
+
+        # A Dask worker that cannot import a task's function dies. In the task, that only raises.
+        content = dumps(f)
+        return lambda argument: pickle.loads(content)(argument)
+    if not isinstance(executor, futures.ProcessPoolExecutor):
+        return f
+    try:
+        ForkingPickler.dumps(f)
+    except Exception as error:
+        raise TypeError(
+            "f must be picklable for a process pool, as a module's own function is, got "
+            f"{f!r} ({error})"
+        ) from error
+    return functools.partial(_in_process, f)
+
+
+@contextlib.contextmanager
+def executor_of(executor: Any, workers: int) -> Iterator[futures.Executor]:
+    """Yield the user's executor, which is left open, or else one of r2bo's own."""
+    if hasattr(executor, "get_executor"):  # a Dask client, which repeats a run whose worker dies
+        yield executor.get_executor(pure=False)
+    elif isinstance(executor, futures.Executor):
+        yield executor
+    elif executor is None:
+        executor = futures.ThreadPoolExecutor(workers) if workers > 1 else _Inline()
+        try:
+            yield executor
+        finally:
+            executor.shutdown(wait=False, cancel_futures=True)
+    else:
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor, a Dask Client or None, got "
+            f"{executor!r}"
+        )
