@@ -84,18 +84,23 @@ class Optimizer(View):
         C = checks.integer("num_constraints", num_constraints, 0, checks.MAX_OBJECTIVES)
         goals = Goals.plain(checks.directions(maximize, M), C)
         check_utility(utility, optional=True)
-        if not (
-            schedule is None
-            or callable(schedule)
-            or (isinstance(schedule, str) and schedule == "auto")
-        ):
+        is_auto = isinstance(schedule, str) and schedule == "auto"
+        if not (schedule is None or callable(schedule) or is_auto):
             raise TypeError(f'schedule must be a callable, None or "auto", got {schedule!r}')
         checks.flag("rules", rules)
-        strategy = Strategy(goals, utility, schedule, resolve_seed(seed), rules, num_initial)
+        strategy = Strategy(
+            goals=goals,
+            utility=utility,
+            schedule=schedule,
+            seed=resolve_seed(seed),
+            rules=rules,
+            num_initial=num_initial,
+        )
         strategy.check(self._bounds)
         self._log = Log(Domain.box(self._bounds), strategy, device=self._bounds.device)
         self._columns = {"X": labels.labels_of(bounds), "Y": None}
-        self._dtypes, self._file = dict.fromkeys("XY", self._bounds.dtype), File(saving.FORMAT)
+        self._dtypes = dict.fromkeys("XY", self._bounds.dtype)
+        self._file = File(saving.FORMAT)
 
     def __getstate__(self) -> dict[str, Any]:
         """The bounds are among the attributes, and so carry the device."""
@@ -208,7 +213,8 @@ class Optimizer(View):
         for text in self._log.domain.far_outside("X", _array(points), inputs):
             warnings.warn(text, stacklevel=2)
         log = _told(self._log, _array(points), _array(values))
-        if columns := sorted(_indicators(log) - _indicators(self._log)):
+        columns = sorted(_indicators(log) - _indicators(self._log))
+        if columns:
             warnings.warn(
                 f"The constraints in the columns {columns} of Y have only been 0 and 1, and 1 "
                 "counts as infeasible. If they say whether y <= 4, tell y - 4.",
@@ -232,26 +238,28 @@ class Optimizer(View):
         """
         points = _array(self._read_points(X)[0])
         found = settled(self._log, points, "pending")
-        for point in (point for row, point in enumerate(points) if row not in found):
-            raise ValueError(f"X must hold pending points, got {point.tolist()}")
+        for row, point in enumerate(points):
+            if row not in found:
+                raise ValueError(f"X must hold pending points, got {point.tolist()}")
         self._log = self._log.with_state(list(found.values()), "abandoned")
 
     def _read(
-        self, name: str, table: ArrayLike, shape: str, width: int, per: str
+        self, name: str, table: ArrayLike, *, shape: str, width: int, per: str
     ) -> tuple[Tensor, labels.Names]:
-        values = (checks.results if name == "Y" else checks.tensor)(name, table, shape, (1, 2))
+        check = checks.results if name == "Y" else checks.tensor  # results need not be finite
+        values = check(name, table, shape, ndim=(1, 2))
         checks.width(name, values, width, per)
         labels.refuse_tuple(name, table, values)
         values, names = labels.in_known_order(name, table, values, self._columns[name])
         return torch.atleast_2d(values), names
 
     def _read_points(self, X: ArrayLike) -> tuple[Tensor, labels.Names]:
-        return self._read("X", X, "k x D", self._bounds.shape[1], "input")
+        return self._read("X", X, shape="k x D", width=self._bounds.shape[1], per="input")
 
     def _read_results(self, Y: ArrayLike, count: int) -> tuple[Tensor, labels.Names]:
         goals = self._log.strategy.goals
         per = "objective and constraint" if goals.limits else "objective"
-        values, names = self._read("Y", Y, "k x M", goals.num_outputs, per)
+        values, names = self._read("Y", Y, shape="k x M", width=goals.num_outputs, per=per)
         if len(values) != count:
             raise ValueError(
                 f"Y must have one row for each of the {count} points in X, got {len(values)}"
@@ -270,9 +278,10 @@ class Optimizer(View):
         self._file.write(path, self._saved())
 
     def _saved(self) -> bytes:
-        log, strategy = self._log, self._log.strategy
+        log = self._log
+        strategy = log.strategy
         tensors = {"bounds": self._bounds, "X": self.X, "Y": self.Y, "pending": self.pending}
-        own = {
+        fields = {
             "num_objectives": strategy.goals.M,
             "num_constraints": len(strategy.goals.limits),
             "maximize": [sign > 0 for sign in strategy.goals.signs],
@@ -285,7 +294,7 @@ class Optimizer(View):
             "numbers": self._told + log.numbers("pending") + log.numbers("abandoned"),
             "asked": {n: run.asked for n, run in log.runs.items() if run.asked != run.inputs},
         }
-        return saving.FORMAT.dumped(log, own)
+        return saving.FORMAT.dumped(log, fields)
 
     @classmethod
     def load(
@@ -311,7 +320,8 @@ class Optimizer(View):
         Raises:
             ValueError: If the file is damaged, of another kind, or from a newer release.
         """
-        file, target = File(saving.FORMAT), torch.device(device)
+        file = File(saving.FORMAT)
+        target = torch.device(device)
         with file.reading(path, utility=utility, schedule=schedule) as saved:
             if saved["version"] < 2:
                 saved |= {"rules": True, "columns": {"X": None, "Y": None}}
@@ -330,7 +340,8 @@ class Optimizer(View):
             )
             self._log = saving.read_log(saved, bounds, utility, schedule)
             self._columns = {name: saved["columns"][name] for name in "XY"}
-            self._dtypes, self._file = dtypes, file
+            self._dtypes = dtypes
+            self._file = file
         return self
 
 
@@ -340,19 +351,34 @@ def _array(values: Tensor) -> np.ndarray:
 
 def _told(log: Log, X: np.ndarray, Y: np.ndarray) -> Log:
     """Return the log with these results last, so that its told runs are in the order of telling."""
-    found, runs, last = settled(log, X, "pending"), dict(log.runs), max(log.runs, default=0)
+    found = settled(log, X, "pending")
+    runs = dict(log.runs)
+    last = max(log.runs, default=0)
     for row, (inputs, values) in enumerate(zip(X.tolist(), Y.tolist(), strict=True)):
-        last += row not in found
-        asked = runs.pop(found[row]).asked if row in found else None
-        results = *values, *[math.nan] * len(values)
-        runs[found.get(row, last)] = Run("told", tuple(inputs), asked, results)
+        if row in found:
+            number = found[row]
+            asked = runs.pop(number).asked
+        else:
+            last += 1
+            number = last
+            asked = None
+        errors = [math.nan] * len(values)
+        runs[number] = Run("told", inputs=tuple(inputs), asked=asked, results=(*values, *errors))
     return log.replaced(runs=runs)
 
 
 def _indicators(log: Log) -> set[int]:
     """Return the constraints that look like True and False, once there are enough results."""
     goals = log.strategy.goals
-    if not goals.limits or len(told := log.numbers("told")) < _LEAST_INDICATORS:
+    if not goals.limits:
+        return set()
+    told = log.numbers("told")
+    if len(told) < _LEAST_INDICATORS:
         return set()
     Y = log.results(told)
-    return {k for k, _, _ in goals.limits if set(Y[~np.isnan(Y[:, k]), k]) == {0, 1}}
+    columns = set()
+    for column, _, _ in goals.limits:
+        values = Y[:, column]
+        if set(values[~np.isnan(values)]) == {0, 1}:
+            columns.add(column)
+    return columns

@@ -12,7 +12,7 @@ from torch import Tensor
 from r2bo._fitting.goals import Goals
 from r2bo._lab.arrays.optimizer import Optimizer
 from r2bo._lab.runs import PathLike, Runner, storage
-from r2bo._lab.strategy import Schedule
+from r2bo._lab.strategy import Progress, Schedule
 from r2bo._support import checks, labels
 from r2bo._support.checks import ArrayLike
 from r2bo._utilities.base import R2Utility, check_utility
@@ -109,7 +109,11 @@ def optimize(
     # The arguments are checked before the first evaluation, which may be what tells M.
     check_utility(utility, optional=True)
     is_listed = hasattr(maximize, "__len__") and getattr(maximize, "ndim", 1) == 1
-    M = len(maximize) if is_listed else None if utility is None else utility.check()  # type: ignore[arg-type]
+    M = None
+    if is_listed:
+        M = len(maximize)  # type: ignore[arg-type]
+    elif utility is not None:
+        M = utility.check()
     optimizer = Optimizer(
         bounds,
         M or 1,
@@ -121,7 +125,7 @@ def optimize(
         rules=rules,
         num_initial=num_initial,
     )
-    runner = _Batches(optimizer, save_to, q, utility, is_listed)
+    runner = _Batches(optimizer, save_to, q=q, utility=utility, has_directions=is_listed)
     budget = runner.initial + q * num_iterations
     checks.limit("the number of evaluations", budget, checks.MAX_POINTS)
     runner.check_free()
@@ -143,20 +147,24 @@ class _Batches(Runner[Optimizer]):
     Attributes:
         unsure: The first result, while it is unknown whether its arrays are rows or columns. The
             next call then takes one point, whose result's shape will tell.
+        untold: The points and the result of a call of `f`, until that is recorded.
     """
 
     def __init__(
-        self, view: Optimizer, path: PathLike | None, q: int, utility: Any, is_fixed: bool
+        self, view: Optimizer, path: PathLike | None, *, q: int, utility: Any, has_directions: bool
     ) -> None:
         super().__init__(view, path)
-        self._q, self._utility, self._is_fixed = q, utility, is_fixed
+        self._q = q
+        self._utility = utility
+        self._has_directions = has_directions  # one for each objective, which settles M
         self.initial = 2 * (len(self.log.domain.axes) + 1)
         self.unsure: Any = None
         self.untold: Any = None
 
     def check_free(self) -> None:
         """Refuse a path that is in use or cannot be written, and leave nothing there."""
-        if (path := self.save_to) is None:
+        path = self.save_to
+        if path is None:
             return
         folder = storage.resolved(path, "save_to").parent
         if self.view._file.has_results(path):
@@ -173,22 +181,19 @@ class _Batches(Runner[Optimizer]):
             return min(self._q - told % self._q, self.initial - told)
         return self._q - (told - self.initial) % self._q
 
-    def asked(self, *proposal: Any) -> None:
-        self.view._with_asked(*proposal)
+    def asked(self, values: np.ndarray, progress: Progress) -> None:
+        self.view._with_asked(values, progress)
 
     def argument(self, numbers: list[int]) -> Tensor:
         return self.view.pending
 
     def returned(self, numbers: list[int], result: Any) -> None:
-        X, told = self.view.pending, self.log.numbers("told")
-        self.untold, Y = (X.tolist(), result), checks.as_tensor("the values of f", result, "q x M")
-        if self.unsure is not None and Y.shape == (len(told), 1):  # so that it is rescued rightly
-            rows = np.hstack([half.T for half in np.hsplit(self.log.results(told), 2)]).tolist()
-            runs = {
-                n: self.log.runs[n]._replace(results=tuple(r))
-                for n, r in zip(told, rows, strict=True)
-            }
-            self.keep(self.log.replaced(runs=self.log.runs | runs))
+        X = self.view.pending
+        told = self.log.numbers("told")
+        Y = checks.as_tensor("the values of f", result, "q x M")
+        self.untold = X.tolist(), result
+        if self.unsure is not None and Y.shape == (len(told), 1):
+            self._transpose_results(told)  # an error follows, and the rescued run must be right
         Y = _as_rows(Y, len(X), result)
         if not told:
             self._learn(Y.shape[1])
@@ -197,9 +202,18 @@ class _Batches(Runner[Optimizer]):
         self.untold = None
         self.keep(self.log)
 
+    def _transpose_results(self, told: list[int]) -> None:
+        """Correct the first batch, whose result has turned out to be columns and not rows."""
+        values, errors = np.hsplit(self.log.results(told), 2)
+        rows = np.hstack([values.T, errors.T]).tolist()
+        runs = dict(self.log.runs)
+        for number, row in zip(told, rows, strict=True):
+            runs[number] = runs[number]._replace(results=tuple(row))
+        self.keep(self.log.replaced(runs=runs))
+
     def _learn(self, outputs: int) -> None:
         goals = self.log.strategy.goals
-        if not self._is_fixed:
+        if not self._has_directions:
             C = len(goals.limits)
             M = checks.integer("num_objectives", max(1, outputs - C), high=checks.MAX_OBJECTIVES)
             goals = Goals.plain([goals.signs[0] > 0] * M, C)
@@ -220,7 +234,11 @@ def _as_rows(Y: Tensor, size: int, returned: Any) -> Tensor:
 
 def _result(optimizer: Optimizer) -> OptimizationResult:
     return OptimizationResult(
-        optimizer.X, optimizer.Y, optimizer.pareto_X, optimizer.pareto_Y, optimizer
+        X=optimizer.X,
+        Y=optimizer.Y,
+        pareto_X=optimizer.pareto_X,
+        pareto_Y=optimizer.pareto_Y,
+        optimizer=optimizer,
     )
 
 

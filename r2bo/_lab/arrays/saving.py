@@ -20,28 +20,38 @@ _SCHEDULES = {kind.__name__: kind for kind in (ThresholdSchedule, RandomizedGree
 
 def read_runs(saved: Saved) -> Runs:
     """Before version 4 no abandoned point was kept, and the runs are numbered in their order."""
-    told, pending, abandoned = saved["X"], saved["pending"], saved.get("abandoned", [])
-    states = ["told"] * len(told) + ["pending"] * len(pending) + ["abandoned"] * len(abandoned)
+    told = saved["X"]
+    pending = saved["pending"]
+    abandoned = saved.get("abandoned", [])
+    states: list[Any] = (
+        ["told"] * len(told) + ["pending"] * len(pending) + ["abandoned"] * len(abandoned)
+    )
     numbers = saved.get("numbers", range(1, len(states) + 1))
-    D, outputs = len(saved["bounds"][0]), saved["num_objectives"] + saved["num_constraints"]
+    D = len(saved["bounds"][0])
+    num_outputs = saved["num_objectives"] + saved["num_constraints"]
     if len(set(numbers)) != len(states) or len(saved["Y"]) != len(told):
         raise ValueError("X, Y and numbers differ in length, or a number comes twice")
-    runs, asked = {}, saved.get("asked", {})
-    for k, (number, state, row) in enumerate(
-        zip(numbers, states, told + pending + abandoned, strict=True)
-    ):
-        inputs, results = (
-            tuple(map(float, row)),
-            tuple(map(float, *from_spec(saved["Y"][k : k + 1] or [[]]))),
+    suggestions = saved.get("asked", {})  # only of the runs whose inputs differ from them
+    points = zip(numbers, states, told + pending + abandoned, strict=True)
+    runs = {}
+    for k, (number, state, row) in enumerate(points):
+        is_told = state == "told"
+        inputs = tuple(map(float, row))
+        results = tuple(map(float, from_spec(saved["Y"][k]))) if is_told else ()
+        asked = suggestions.get(str(number), inputs)
+        if asked:
+            asked = tuple(map(float, asked))
+        fits = (
+            len(inputs) == D
+            and (asked is None or len(asked) == D)
+            and len(results) == (num_outputs if is_told else 0)
         )
-        own = (given := asked.get(str(number), inputs)) and tuple(map(float, given))
-        if {len(inputs), len(inputs if own is None else own)} != {D} or len(results) != outputs * (
-            state == "told"
-        ):
+        if not fits:
             raise ValueError(f"point {k} does not fit the run")
         checks.number(f"the sum of point {k}", sum(inputs), -math.inf)
         errors = (math.nan,) * len(results)
-        runs[checks.integer("numbers", number)] = Run(state, inputs, own, results + errors)  # type: ignore[arg-type]
+        run = Run(state=state, inputs=inputs, asked=asked, results=results + errors)
+        runs[checks.integer("numbers", number)] = run
     return runs
 
 
@@ -74,7 +84,7 @@ def _definition(saved: Saved) -> list[object]:
     return [saved[key] for key in ("bounds", "num_objectives", "num_constraints")]
 
 
-FORMAT = Format("run", 5, read_runs, _definition)
+FORMAT = Format(kind="run", version=5, runs=read_runs, definition=_definition)
 
 
 def schedule_to_spec(schedule: Any) -> Any:
