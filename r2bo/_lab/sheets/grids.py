@@ -13,7 +13,9 @@ from r2bo._support import checks
 
 MAX_COLUMNS = 2_000
 MAX_LINES = 2 * checks.MAX_POINTS  # that are not empty, titles included
-END = "\ue000"  # stands on a last line, which a cell takes in if its quotation mark is never closed
+# A character that is added to a text as its last line. If a cell holds it, that cell's quotation
+# mark was never closed.
+END = "\ue000"
 Grid = dict[int, list[Any]]  # the rows that are not empty, by their numbers from 1
 
 
@@ -64,12 +66,14 @@ def takes_in_rows(row: list[str], delimiter: str, width: int) -> bool:
 
     A line inside such a cell has the cells of a row, with numbers wherever this row has them.
     """
-    number = re.compile(r"\s*[+-]?[\d.,]+(e[+-]?\d+)?\s*", re.IGNORECASE).fullmatch
+    is_number = re.compile(r"\s*[+-]?[\d.,]+(e[+-]?\d+)?\s*", re.IGNORECASE).fullmatch
     for place, cell in enumerate(row):
-        for fields in (line.split(delimiter) for line in cell.splitlines()[1:]):
+        for line in cell.splitlines()[1:]:
+            fields = line.split(delimiter)
             pairs = zip(row[:place], fields, strict=False)
-            is_alike = all(number(new) or not new.strip() for own, new in pairs if number(own))
-            if len(fields) in (width, place + 1) and is_alike and any(map(number, fields[:-1])):
+            below_numbers = [field for above, field in pairs if is_number(above)]
+            is_alike = all(is_number(field) or not field.strip() for field in below_numbers)
+            if len(fields) in (width, place + 1) and is_alike and any(map(is_number, fields[:-1])):
                 return True
     return any(END in cell for cell in row)
 
@@ -80,39 +84,48 @@ def of_workbook(content: bytes, path: Path, most_bytes: int) -> dict[str, Grid]:
 
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
-        if "[Content_Types].xml" not in (parts := archive.namelist()) or "xl/workbook.bin" in parts:
+        parts = archive.namelist()
+        if "[Content_Types].xml" not in parts or "xl/workbook.bin" in parts:
             raise ValueError(
                 f"rows must be a CSV or .xlsx file, got another kind of archive, such as an .ods "
                 f"file: {path}. Save it as .xlsx or CSV."
             )
         size = sum(part.file_size for part in archive.infolist())
         checks.limit(f"the unpacked size of {path} in bytes", size, most_bytes)
-        computed, written = (
-            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
-            for only in (True, False)
-        )
+        computed = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        written = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=False)
         return {
-            one.title: _worksheet(one, written[one.title], archive) for one in computed.worksheets
+            sheet.title: _worksheet(sheet, written[sheet.title], archive)
+            for sheet in computed.worksheets
         }
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
         raise ValueError(f"rows must be a CSV or .xlsx file, got a damaged one: {path}") from error
 
 
 def _worksheet(computed: Any, written: Any, archive: zipfile.ZipFile) -> Grid:
-    from openpyxl.utils import range_boundaries
-
     for sheet in (computed, written):
         sheet.reset_dimensions()  # they may count a million formatted rows
     pairs = zip(computed.iter_rows(), written.iter_rows(), strict=True)
     grid = _filled(list(map(_cell, first[: MAX_COLUMNS + 1], second)) for first, second in pairs)
-    # A workbook that is read row by row does not list its merged cells.
-    for cells in re.findall(rb'mergeCell ref="([^"]+)"', archive.read(computed._worksheet_path)):
-        column, first, _, last = range_boundaries(cells.decode())
-        top = grid.get(first, [])[column - 1 : column]
-        for row in (grid[line] for line in range(first + 1, last + 1) if top and line in grid):
-            row += [""] * (column - len(row))
-            row[column - 1] = Merged(top[0]) if top != [""] else ""
+    _mark_merged(grid, archive.read(computed._worksheet_path))
     return grid
+
+
+def _mark_merged(grid: Grid, xml: bytes) -> None:
+    """A workbook that is read row by row does not list its merged cells, but its XML does."""
+    from openpyxl.utils import range_boundaries
+
+    for cells in re.findall(rb'mergeCell ref="([^"]+)"', xml):
+        column, first, _, last = range_boundaries(cells.decode())
+        top_row = grid.get(first, [])
+        if len(top_row) < column:
+            continue
+        top = top_row[column - 1]
+        for line in range(first + 1, last + 1):
+            if line in grid:
+                row = grid[line]
+                row += [""] * (column - len(row))
+                row[column - 1] = Merged(top) if top != "" else ""
 
 
 def _cell(computed: Any, written: Any) -> Any:
