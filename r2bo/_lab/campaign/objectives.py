@@ -33,17 +33,18 @@ def read_objectives(objectives: Any) -> dict[str, str | float]:
 
 
 def read_limits(limits: Any) -> dict[str, Any]:
-    given = _by_name("limits", limits).items()
-    return {
-        name: bool(one) if isinstance(one, bool | np.bool_) else _interval("limits", name, one)
-        for name, one in given
-    }
+    result: dict[str, Any] = {}
+    for name, limit in _by_name("limits", limits).items():
+        if isinstance(limit, bool | np.bool_):
+            result[name] = bool(limit)
+        else:
+            result[name] = _interval("limits", name, limit)
+    return result
 
 
 def read_ranges(ranges: Any) -> dict[str, tuple[float | None, float | None]]:
-    return {
-        name: _interval("ranges", name, one) for name, one in _by_name("ranges", ranges).items()
-    }
+    given = _by_name("ranges", ranges)
+    return {name: _interval("ranges", name, ends) for name, ends in given.items()}
 
 
 def _by_name(argument: str, given: Any) -> Mapping[str, Any]:
@@ -63,12 +64,11 @@ def _interval(argument: str, name: str, given: Any) -> tuple[float | None, float
 def goals_of(objectives: Objectives, limits: Limits) -> Goals:
     """The outputs are the objectives, and then the other results that have limits."""
     names = list({**objectives, **limits})
-    sides = [
-        Limit(names.index(name), sign, bound)
-        for name, pair in limits.items()
-        for sign, bound in zip((-1, 1), _ends(pair), strict=True)
-        if bound is not None
-    ]
+    sides = []
+    for name, limit in limits.items():
+        for sign, bound in zip((-1, 1), _ends(limit), strict=True):
+            if bound is not None:
+                sides.append(Limit(names.index(name), sign, bound))
     signs = [-1.0 if aim == "min" else 1.0 for aim in objectives.values()]
     targets = [math.nan if isinstance(aim, str) else aim for aim in objectives.values()]
     return Goals(tuple(signs), tuple(targets), tuple(sides))
@@ -76,4 +76,8 @@ def goals_of(objectives: Objectives, limits: Limits) -> Goals:
 
 def _ends(limit: Any) -> tuple[float | None, float | None]:
     """A pass is told as 1, and a fail as 0."""
-    return (0.5, None) if limit is True else (None, 0.5) if limit is False else limit
+    if limit is True:
+        return 0.5, None
+    if limit is False:
+        return None, 0.5
+    return limit

@@ -7,6 +7,7 @@ import numpy as np
 
 from r2bo._lab.campaign.plan import Plan
 from r2bo._lab.runs import Format, Log, Run, Runs, Saved
+from r2bo._lab.runs.log import Answer
 from r2bo._lab.runs.saving import read_progress
 from r2bo._lab.spaces import part_from_spec, part_to_spec, space_from_spec, space_to_spec
 from r2bo._support import checks
@@ -18,28 +19,38 @@ _WITH_RESULTS = "told", "discarded"
 
 
 def to_saved(plan: Plan, log: Log) -> bytes:
-    runs = []
-    for number, run in sorted(log.runs.items()):
-        results = to_spec(list(run.results or [math.nan] * len(plan.columns)))
-        fields = {key: getattr(run, key) for key in ("state", "inputs", "asked", "failure")}
-        further = {key: getattr(run, key) for key in ("withdrawn", "notes", "unasked")}
-        fields |= {key: value for key, value in further.items() if value}
-        runs.append(
-            {"run": number, **{k: _as_json(v) for k, v in fields.items()}, "results": results}
-        )
-    parts = {"inputs": plan.space.inputs, "objectives": plan.objectives, "limits": plan.limits}
-    own: Saved = {
+    runs = [_run_to_saved(plan, number, run) for number, run in sorted(log.runs.items())]
+    order = {
+        "inputs": list(plan.space.inputs),
+        "objectives": list(plan.objectives),
+        "limits": list(plan.limits),
+    }
+    if plan.formulas:
+        order["formulas"] = list(plan.formulas)
+    fields = {
         "space": space_to_spec(plan.space),
         "objectives": plan.objectives,
         "limits": plan.limits,
+        "formulas": plan.formulas,
+        "ranges": plan.ranges,
+        "former": plan.former,
+        "retired": {name: part_to_spec(choice) for name, choice in plan.retired.items()},
+        "order": order,
+        "runs": runs,
+        "answers": _as_json(log.answers),
     }
-    order = {key: list(names) for key, names in parts.items()}
-    own |= {"formulas": plan.formulas, "ranges": plan.ranges, "former": plan.former}
-    own["retired"] = {name: part_to_spec(one) for name, one in plan.retired.items()}
-    order |= {"formulas": list(plan.formulas)} if plan.formulas else {}
-    return FORMAT.dumped(
-        log, own | {"order": order, "runs": runs, "answers": _as_json(log.answers)}
-    )
+    return FORMAT.dumped(log, fields)
+
+
+def _run_to_saved(plan: Plan, number: int, run: Run) -> Saved:
+    saved: Saved = {"run": number}
+    for key in ("state", "inputs", "asked", "failure"):
+        saved[key] = _as_json(getattr(run, key))
+    for key in ("withdrawn", "notes", "unasked"):
+        if getattr(run, key):
+            saved[key] = _as_json(getattr(run, key))
+    saved["results"] = to_spec(list(run.results or [math.nan] * len(plan.columns)))
+    return saved
 
 
 def _as_json(value: Any) -> Any:
@@ -63,28 +74,45 @@ def _ordered(saved: Saved) -> tuple[Saved, Saved, Saved]:
     orders = [saved["order"][key] for key in ("inputs", "objectives", "limits")]
     if list(map(sorted, orders)) != list(map(sorted, parts)):
         raise ValueError("order does not hold each name once")
-    inputs, objectives, limits = ({n: p[n] for n in o} for p, o in zip(parts, orders, strict=True))
+    inputs, objectives, limits = (
+        {name: part[name] for name in order} for part, order in zip(parts, orders, strict=True)
+    )
     return inputs, objectives, limits
 
 
 def _read_runs(saved: Saved) -> Runs:
     runs = {}
-    for run in saved["runs"]:
-        if (number := checks.integer("run", run["run"], low=0)) in runs:
+    for entry in saved["runs"]:
+        number = checks.integer("run", entry["run"], low=0)
+        if number in runs:
             raise ValueError(f"run {number} comes twice")
-        inputs, asked = tuple(map(float, run["inputs"])), run["asked"]
-        results = tuple(map(float, run["results"]))
-        if run["state"] not in _WITH_RESULTS and all(map(math.isnan, results)):
-            results = ()
-        withdrawn = tuple((int(place), float(value)) for place, value in run.get("withdrawn", ()))
-        fields = asked and tuple(map(float, asked)), results, str(run["failure"]), withdrawn
-        notes = tuple((str(title), value) for title, value in run.get("notes", ()))
-        if not all(isinstance(value, str | int | float | None) for _, value in notes):
-            raise ValueError(f"run {number} has a note that is no single value")
-        runs[number] = Run(
-            run["state"], inputs, *fields, notes, tuple(map(int, run.get("unasked", ())))
-        )
+        runs[number] = _read_run(number, entry)
     return runs
+
+
+def _read_run(number: int, entry: Saved) -> Run:
+    inputs = tuple(map(float, entry["inputs"]))
+    asked = entry["asked"]
+    results = tuple(map(float, entry["results"]))
+    if entry["state"] not in _WITH_RESULTS and all(map(math.isnan, results)):
+        results = ()
+    withdrawn = tuple((int(place), float(value)) for place, value in entry.get("withdrawn", ()))
+    if asked:
+        asked = tuple(map(float, asked))
+    failure = str(entry["failure"])
+    notes = tuple((str(title), value) for title, value in entry.get("notes", ()))
+    if not all(isinstance(value, str | int | float | None) for _, value in notes):
+        raise ValueError(f"run {number} has a note that is no single value")
+    return Run(
+        state=entry["state"],
+        inputs=inputs,
+        asked=asked,
+        results=results,
+        failure=failure,
+        withdrawn=withdrawn,
+        notes=notes,
+        unasked=tuple(map(int, entry.get("unasked", ()))),
+    )
 
 
 def _definition(saved: Saved) -> list[object]:
@@ -93,36 +121,53 @@ def _definition(saved: Saved) -> list[object]:
     return [saved["space"], objectives, limits, list(inputs), list(objectives | limits), *further]
 
 
-FORMAT = Format("campaign", 3, _read_runs, _definition)
+FORMAT = Format(kind="campaign", version=3, runs=_read_runs, definition=_definition)
 
 
 def from_saved(saved: Saved, utility: R2Utility | None) -> tuple[Plan, Log]:
-    inputs, objectives, limits = _ordered(saved)
-    formulas = {
-        name: saved["formulas"][name] for name in saved.get("order", {}).get("formulas", ())
-    }
-    space = space_from_spec(saved["space"] | {"inputs": inputs})
-    plan = Plan.of(
-        space, objectives, limits, formulas | saved.get("formulas", {}), saved.get("ranges")
-    )
-    retired = {name: part_from_spec(one) for name, one in saved.get("retired", {}).items()}
-    plan = plan._replace(retired=retired, former=checks.names("former", saved.get("former", [])))
+    plan = _read_plan(saved)
     seed = checks.integer("seed", saved["seed"], low=0)
     log = plan.new_log(utility or from_spec(saved["utility"]), seed, saved["num_initial"])
-    for number, run in (runs := _read_runs(saved)).items():
-        if (
-            run.state not in ("pending", "abandoned", *_WITH_RESULTS)
-            or len(run.results) != len(plan.columns) * (run.state in _WITH_RESULTS)
-            or any(
-                log.domain.lacking(np.array(row))
-                for row in {run.inputs, run.asked}
-                if row is not None
-            )
-            or not set(run.unasked) <= set(range(len(plan.measured)))
-        ):
+    runs = _read_runs(saved)
+    for number, run in runs.items():
+        if not _fits(run, plan, log):
             raise ValueError(f"run {number} does not fit the campaign")
-    answers = tuple((tuple(map(float, a)), tuple(map(float, b))) for a, b in saved["answers"])
+    answers = _read_answers(saved, plan)
+    return plan, log.replaced(runs=runs, progress=read_progress(saved), answers=answers)
+
+
+def _read_plan(saved: Saved) -> Plan:
+    inputs, objectives, limits = _ordered(saved)
+    formula_order = saved.get("order", {}).get("formulas", ())
+    formulas = {name: saved["formulas"][name] for name in formula_order}
+    plan = Plan.of(
+        space=space_from_spec(saved["space"] | {"inputs": inputs}),
+        objectives=objectives,
+        limits=limits,
+        formulas=formulas | saved.get("formulas", {}),
+        ranges=saved.get("ranges"),
+    )
+    retired = {name: part_from_spec(spec) for name, spec in saved.get("retired", {}).items()}
+    return plan._replace(retired=retired, former=checks.names("former", saved.get("former", [])))
+
+
+def _fits(run: Run, plan: Plan, log: Log) -> bool:
+    if run.state not in ("pending", "abandoned", *_WITH_RESULTS):
+        return False
+    num_results = len(plan.columns) if run.state in _WITH_RESULTS else 0
+    if len(run.results) != num_results:
+        return False
+    for values in {run.inputs, run.asked}:
+        if values is not None and log.domain.lacking(np.array(values)):
+            return False
+    return set(run.unasked) <= set(range(len(plan.measured)))
+
+
+def _read_answers(saved: Saved, plan: Plan) -> tuple[Answer, ...]:
+    answers = tuple(
+        (tuple(map(float, better)), tuple(map(float, worse))) for better, worse in saved["answers"]
+    )
     if answers:
         table = checks.tensor("answers", answers, "k x 2 x M", 3, allow_nan=True)
-        checks.width("answers", table, len(objectives) + len(plan.former))
-    return plan, log.replaced(runs=runs, progress=read_progress(saved), answers=answers)
+        checks.width("answers", table, len(plan.objectives) + len(plan.former))
+    return answers

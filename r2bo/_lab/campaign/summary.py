@@ -12,11 +12,7 @@ _ROWS = 8  # of the front that are shown
 
 def lines(plan: Plan, log: Log, front_size: int, gain: float | None) -> list[str]:
     told = log.numbers("told")
-    aims = {"max": "maximize {}", "min": "minimize {}"}
-    objectives = (
-        aims[aim].format(name) if isinstance(aim, str) else f"match {name} to {aim:g}"
-        for name, aim in plan.objectives.items()
-    )
+    objectives = [_aim(name, aim) for name, aim in plan.objectives.items()]
     limits = [_limit(name, limit) for name, limit in plan.limits.items()]
     data = log.data()
     counts = {
@@ -27,28 +23,41 @@ def lines(plan: Plan, log: Log, front_size: int, gain: float | None) -> list[str
         "answered": len(log.answers),
     }
     extras = "".join(f", {count} {name}" for name, count in counts.items() if count)
-    return [
+    result = [
         f"Campaign: {len(told)} results, {front_size} on the front{extras}",
         f"Inputs: {', '.join(plan.space.inputs)}",
         f"Objectives: {', '.join(objectives)}",
-        *([f"Limits: {', '.join(limits)}"] if limits else []),
-        *(
-            []
-            if gain is None
-            else [f"Expected gain of one more run: {_percent(gain)} of the utility"]
-        ),
     ]
+    if limits:
+        result.append(f"Limits: {', '.join(limits)}")
+    if gain is not None:
+        result.append(f"Expected gain of one more run: {_percent(gain)} of the utility")
+    return result
+
+
+def _aim(name: str, aim: str | float) -> str:
+    if not isinstance(aim, str):
+        return f"match {name} to {aim:g}"
+    return f"maximize {name}" if aim == "max" else f"minimize {name}"
 
 
 def _percent(share: float) -> str:
-    return "under 0.001%" if share < 1e-5 else f"{float(f'{100 * share:.2g}'):g}%"
+    if share < 1e-5:
+        return "under 0.001%"
+    rounded = float(f"{100 * share:.2g}")  # two digits, but 120 is not to be written 1.2e+02
+    return f"{rounded:g}%"
 
 
 def _limit(name: str, limit: Any) -> str:
     if isinstance(limit, bool):
         return f"{name} is {limit}"
-    low, high = ([] if end is None else [f"{end:g}"] for end in limit)
-    return " ≤ ".join([*low, name, *high])
+    low, high = limit
+    text = name
+    if low is not None:
+        text = f"{low:g} ≤ {text}"
+    if high is not None:
+        text = f"{text} ≤ {high:g}"
+    return text
 
 
 def as_html(plan: Plan, log: Log, gain: float | None) -> str:

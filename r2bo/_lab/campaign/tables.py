@@ -33,13 +33,17 @@ def frame(log: Log, numbers: list[int], columns: Any = ()) -> pandas.DataFrame:
 
 def notes(plan: Plan, log: Log, numbers: list[int]) -> dict[str, Any]:
     taken = {*plan.space.inputs, *plan.columns, *plan.formulas}  # a change may have taken a title
-    rows = [{as_told(k) if k in taken else k: v for k, v in log.runs[n].notes} for n in numbers]
-    return {
-        title: pandas.Series(
-            [row.get(title, math.nan) for row in rows], dtype=object
-        ).infer_objects()
-        for title in dict.fromkeys(title for row in rows for title in row)
-    }
+    rows = []
+    for number in numbers:
+        run_notes = log.runs[number].notes
+        rows.append(
+            {as_told(title) if title in taken else title: note for title, note in run_notes}
+        )
+    columns = {}
+    for title in dict.fromkeys(title for row in rows for title in row):
+        cells = [row.get(title, math.nan) for row in rows]
+        columns[title] = pandas.Series(cells, dtype=object).infer_objects()
+    return columns
 
 
 def results(plan: Plan, log: Log, state: str = "told") -> pandas.DataFrame:
@@ -47,17 +51,15 @@ def results(plan: Plan, log: Log, state: str = "told") -> pandas.DataFrame:
     known: dict[str, Any] = dict(zip(plan.columns, log.results(numbers).T, strict=True))
     known |= computed(plan, log, log.inputs(numbers))
     for name in plan.tests:
-        known[name] = pandas.Series(known[name]).astype(
-            "boolean" if np.isnan(known[name]).any() else bool
-        )
-    errors = [
-        name for name in plan.columns[len(plan.measured) :] if not np.isnan(known[name]).all()
-    ]
-    columns = {
-        name: known[name] for name in [*plan.outputs, *plan.computed, *errors] if name in known
-    }
+        dtype = "boolean" if np.isnan(known[name]).any() else bool
+        known[name] = pandas.Series(known[name]).astype(dtype)
+    error_names = plan.columns[len(plan.measured) :]
+    told_errors = [name for name in error_names if not np.isnan(known[name]).all()]
+    names = [*plan.outputs, *plan.computed, *told_errors]
+    columns = {name: known[name] for name in names if name in known}
     further = notes(plan, log, numbers)
-    if any(failures := [log.runs[number].failure for number in numbers]):
+    failures = [log.runs[number].failure for number in numbers]
+    if any(failures):
         is_taken = FAILURE in (*columns, *plan.space.inputs, *further)
         columns[f"{FAILURE}_message" if is_taken else FAILURE] = failures
     return frame(log, numbers, columns | further)
@@ -65,16 +67,15 @@ def results(plan: Plan, log: Log, state: str = "told") -> pandas.DataFrame:
 
 def front(plan: Plan, log: Log) -> pandas.DataFrame:
     """Runs in different discrete contexts, such as two products, are not compared."""
-    data, axes = log.data(), log.domain.axes
-    places = [k for k, n in enumerate(axes) if n in log.domain.contexts and axes[n].size < math.inf]
+    data = log.data()
     values = log.inputs(log.numbers("told"))
-    keys = np.column_stack(
-        [data.valid, *(list(axes.values())[k].snap(values[:, k]) for k in places)]
-    )
-    best, groups = (
-        torch.zeros_like(data.valid),
-        np.unique(np.nan_to_num(keys, nan=np.inf), axis=0, return_inverse=True)[1],
-    )
+    key_columns: list[Any] = [data.valid]
+    for (name, axis), column in zip(log.domain.axes.items(), values.T, strict=True):
+        if name in log.domain.contexts and axis.size < math.inf:
+            key_columns.append(axis.snap(column))
+    keys = np.nan_to_num(np.column_stack(key_columns), nan=np.inf)
+    _, groups = np.unique(keys, axis=0, return_inverse=True)
+    best = torch.zeros_like(data.valid)
     for group in np.unique(groups):
         rows = torch.from_numpy(groups.ravel() == group) & data.valid
         best[rows] = log.strategy.goals.best_rows(data.Y[rows])
