@@ -1,5 +1,6 @@
 """An experiment with named inputs and results, from a table and back."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
@@ -18,7 +19,7 @@ from r2bo._lab.campaign.plan import RUN, Plan
 from r2bo._lab.campaign.running import CampaignRunner
 from r2bo._lab.campaign.telling import Teller
 from r2bo._lab.runs import File, Log, PathLike, View
-from r2bo._lab.sheets.cells import Row, read_rows
+from r2bo._lab.sheets.rows import Row, read_rows
 from r2bo._lab.sheets.tables import read_table, write_table
 from r2bo._lab.spaces import Pool, Space
 from r2bo._search.front import MAX_SIZE
@@ -74,7 +75,9 @@ class Campaign(View):
         formulas: Mapping[str, str] | None = None,
         ranges: Ranges | None = None,
     ) -> None:
-        self._plan = Plan.of(space, objectives, limits, formulas, ranges)
+        self._plan = Plan.of(
+            space=space, objectives=objectives, limits=limits, formulas=formulas, ranges=ranges
+        )
         self._file = File(saving.FORMAT)
         self._log = self._plan.new_log(utility, seed, num_initial)
         self._log.strategy.check(torch.zeros(0, device="cpu"))
@@ -180,9 +183,11 @@ class Campaign(View):
             ValueError: If `where` leaves no valid run, naming what conflicts, or if a pool has
                 fewer than q rows left.
         """
+        before = self._log
         with showing(progress):
-            self._log = (before := self._log).with_asked(*before.propose(q, where, shared))
-        return tables.frame(self._log, [n for n in self._log.runs if n not in before.runs])
+            self._log = before.with_asked(*before.propose(q, where, shared))
+        new = [number for number in self._log.runs if number not in before.runs]
+        return tables.frame(self._log, new)
 
     def change(
         self,
@@ -215,15 +220,18 @@ class Campaign(View):
             ValueError: If a run could not be kept, as when an input that has varied is left out, or
                 a new one has no earlier value. Nothing is changed then.
         """
-        old, given = self._plan, (space, objectives, limits, formulas)
-        present = old.space, old.objectives, old.limits, old.formulas
-        parts = [own if new is None else new for new, own in zip(given, present, strict=True)]
-        if ranges is None:
-            kept = Plan.of(*parts, None)  # type: ignore[call-arg]
-            ranges = {
-                k: v for k, v in old.ranges.items() if k in kept.measured and k not in kept.tests
-            }
-        plan, log = changed(old, self._log, Plan.of(*parts, ranges), fill, utility)  # type: ignore[call-arg]
+        old = self._plan
+        plan_with = functools.partial(
+            Plan.of,
+            space=old.space if space is None else space,
+            objectives=old.objectives if objectives is None else objectives,
+            limits=old.limits if limits is None else limits,
+            formulas=old.formulas if formulas is None else formulas,
+        )
+        if ranges is None:  # keep those of the results that are still measured numbers
+            numeric = plan_with(ranges=None).numeric
+            ranges = {name: ends for name, ends in old.ranges.items() if name in numeric}
+        plan, log = changed(old, self._log, plan_with(ranges=ranges), fill=fill, utility=utility)
         log.strategy.check(torch.zeros(0, device="cpu"))
         vars(self).update(_plan=plan, _log=log)
 
@@ -268,14 +276,24 @@ class Campaign(View):
         """
         if empty not in (None, "failed", "pending"):
             raise ValueError(f'empty must be "failed", "pending" or None, got {empty!r}')
-        plan, before = self._plan, self._log
-        told, others = self._read(rows, True, sheet)
+        plan = self._plan
+        before = self._log
+        told, others = self._read(rows, has_results=True, sheet=sheet)
         plan.check_columns(told, others, before, is_design=empty == "pending")
-        teller = Teller(plan, before, checks.flag("replace", replace), empty or "failed")
-        log = teller.told(told)
-        is_file = isinstance(rows, str) or hasattr(rows, "__fspath__")
-        remarks.warn(plan, before, log, told, teller, 1 - is_file if empty is None else math.inf)
-        self._log = log
+        teller = Teller(
+            plan, before, replace=checks.flag("replace", replace), empty=empty or "failed"
+        )
+        after = teller.told(told)
+        if empty is not None:
+            most_failed = math.inf
+        elif isinstance(rows, str) or hasattr(rows, "__fspath__"):
+            most_failed = 0
+        else:
+            most_failed = 1
+        remarks.warn(
+            plan, before=before, after=after, rows=told, teller=teller, most_failed=most_failed
+        )
+        self._log = after
 
     def abandon(self, rows: Any) -> None:
         """Give up pending runs that will not be done. They are not suggested again.
@@ -288,7 +306,8 @@ class Campaign(View):
         Raises:
             ValueError: If a row is no pending run.
         """
-        self._log = Teller(self._plan, self._log).abandoned(self._read(_as_rows(rows))[0])
+        given, _ = self._read(_as_rows(rows))
+        self._log = Teller(self._plan, self._log).abandoned(given)
 
     def discard(self, rows: Any) -> None:
         """Take told runs out of the results and the model, as after a fault of the instrument.
@@ -302,16 +321,23 @@ class Campaign(View):
         Raises:
             ValueError: If a row is no told run. Nothing is discarded then.
         """
-        self._log = Teller(self._plan, self._log).discarded(self._read(_as_rows(rows), True)[0])
+        given, _ = self._read(_as_rows(rows), has_results=True)
+        self._log = Teller(self._plan, self._log).discarded(given)
 
     def _read(
         self, rows: Any, has_results: bool = False, sheet: str | None = None
     ) -> tuple[list[Row], dict[str, float]]:
-        axes, plan = self._log.domain.axes, self._plan
-        names = [RUN, *axes, *([*plan.columns, *plan.computed] if has_results else [])]
+        """Return the rows, and the share of numbers in each column with an unknown title."""
+        plan = self._plan
+        axes = self._log.domain.axes
+        names = [RUN, *axes]
+        outputs = []
+        if has_results:
+            names += [*plan.columns, *plan.computed]
+            outputs = plan.measured
         labels = {name: axis.labels for name, axis in axes.items() if hasattr(axis, "labels")}
-        table = read_table(rows, names, "rows", outputs := plan.measured * has_results, sheet)
-        return read_rows(table, names, labels, outputs, tests=plan.tests)
+        table = read_table(rows, names, outputs=outputs, sheet=sheet)
+        return read_rows(table, names, labels=labels, outputs=outputs, tests=plan.tests)
 
     def run(
         self,
@@ -364,10 +390,21 @@ class Campaign(View):
             self._resume(save_to)
 
         def is_low() -> bool:
-            return least is not None and (gain := self._gain(where)) is not None and gain < least
+            if least is None:
+                return False
+            gain = self._gain(where)
+            return gain is not None and gain < least
 
-        runner = CampaignRunner(self, self._plan, save_to, budget, max_failures, where, is_low)
-        runner.run(f, budget, progress, executor, workers)
+        runner = CampaignRunner(
+            self,
+            self._plan,
+            save_to=save_to,
+            budget=budget,
+            max_failures=max_failures,
+            where=where,
+            is_gain_low=is_low,
+        )
+        runner.run(f, budget, progress=progress, executor=executor, workers=workers)
         return self.results
 
     def _resume(self, path: PathLike) -> None:
@@ -406,7 +443,8 @@ class Campaign(View):
         Raises:
             ValueError: If there are too few results for a model.
         """
-        given, teller = self._read(rows)[0], Teller(self._plan, self._log)
+        given, _ = self._read(rows)
+        teller = Teller(self._plan, self._log)
         values = [teller.inputs_of(row) for row in given]
         table = self._model().table(np.reshape(values, (-1, len(self.space.inputs))))
         if not isinstance(rows, DataFrame):
@@ -533,7 +571,8 @@ class Campaign(View):
 
     def _outcome(self, argument: str, given: Any) -> tuple[float, ...]:
         names = list(self._plan.objectives)
-        rows = read_rows(read_table(given, names, argument), names, {}, [], keep_empty=True)[0]
+        table = read_table(given, names, argument=argument)
+        rows, _ = read_rows(table, names, labels={}, outputs=[], keep_empty=True)
         if len(rows) != 1:
             raise ValueError(f"{argument} must be one row of outcomes, got {len(rows)} rows")
         values = tuple(rows[0].values.get(name, math.nan) for name in names)
@@ -543,18 +582,23 @@ class Campaign(View):
         return values + (math.nan,) * len(self._plan.former)
 
     def _gain(self, where: Any = None) -> float | None:
-        """Return that of one more run, if the first design is done and anything is achieved."""
+        """Return the expected gain of one more run.
+
+        It is `None` until the first design is done and something is achieved.
+        """
         log = self._log
         is_ready = len(log.numbers("told")) >= log.strategy.count_initial(log.domain)
         if not (is_ready and log.model_data().modelled(log.strategy.goals)):
             return None
-        return gain if math.isfinite(gain := self.expected_gain(where=where)) else None
+        gain = self.expected_gain(where=where)
+        return gain if math.isfinite(gain) else None
 
     def _known_gain(self) -> float | None:
         """As `_gain`, if that has been computed. Printing must not wait for a fit."""
-        if (predictor := self._known_model()) is None:
+        predictor = self._known_model()
+        if predictor is None:
             return None
-        gain = predictor.known_gain(self._log, 1, None)
+        gain = predictor.known_gain(self._log, q=1, where=None)
         return None if gain == math.inf else gain
 
     def __repr__(self) -> str:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from r2bo._lab.campaign.plan import Plan, as_told
 from r2bo._lab.runs import Log, Run
+from r2bo._lab.runs.log import Answer
 from r2bo._lab.sheets.cells import read_cell, says_no_value
 from r2bo._lab.sheets.titles import columns_of, normalized
 from r2bo._lab.spaces import Category, Choice, plain
@@ -21,70 +22,82 @@ def _refusal(argument: str, expected: str, got: str) -> ValueError:
 
 
 def changed(
-    old: Plan, log: Log, plan: Plan, fill: Any, utility: R2Utility | None
+    old: Plan, log: Log, plan: Plan, *, fill: Any, utility: R2Utility | None
 ) -> tuple[Plan, Log]:
     """Return the new plan, with what it must remember of the old one, and the log under it."""
+    fill = _checked_fill(fill, old, log, plan)
+    if utility is None:
+        _check_utility_fits(old, plan, log.strategy.utility)
+    _check_removed(log, plan)
+    plan = plan._replace(retired=_retired(old, log, plan), former=_former(old, log, plan))
+    new_log = plan.new_log(
+        utility=utility or log.strategy.utility,
+        seed=log.strategy.seed,
+        num_initial=log.strategy.num_initial,
+    )
+    change = _Change(old_plan=old, old_log=log, plan=plan, log=new_log, fill=fill)
+    runs = {number: change.carried_run(number, run) for number, run in log.runs.items()}
+    answers = tuple(change.carried_answer(answer) for answer in log.answers)
+    return plan, new_log.replaced(
+        runs=runs, progress=log.progress._replace(starts={}), answers=answers
+    )
+
+
+def _checked_fill(fill: Any, old: Plan, log: Log, plan: Plan) -> Named:
     if not isinstance(fill, Mapping | None):
         raise TypeError(
             f"fill must be a dict from new inputs to their earlier values, got {fill!r}"
         )
-    fill, own = dict(fill or {}), log.strategy.utility
+    fill = dict(fill or {})
     may_be_empty = [name for k, name in enumerate(log.domain.axes) if k in log.domain.whens]
     new = [
         name for name in plan.space.inputs if name not in old.space.inputs or name in may_be_empty
     ]
-    if unknown := [name for name in fill if name not in new]:
+    unknown = [name for name in fill if name not in new]
+    if unknown:
         raise _refusal("fill", f"name inputs that earlier runs lack, of {new}", str(unknown))
-    is_alike = list(plan.objectives) == list(old.objectives)
-    if utility is None and own is not None and not is_alike and own.check() is not None:
+    return fill
+
+
+def _check_utility_fits(old: Plan, plan: Plan, utility: R2Utility | None) -> None:
+    """Refuse to keep a utility whose points or weights are for the old objectives."""
+    if list(plan.objectives) == list(old.objectives):
+        _check_turned(old, plan, utility)
+    elif utility is not None and utility.check() is not None:
         got = f"None, and the present one is for {list(old.objectives)}"
         raise _refusal("utility", "be given for the new objectives", got)
-    if utility is None and is_alike:
-        _check_turned(old, plan, own)
-    _check_removed(log, plan)
-    names = [*old.objectives, *old.former]
-    former = [name for name in names if name not in plan.objectives and log.answers]
-    former += [name for name in old.told_names if name not in [*plan.columns, *former]]
-    plan = plan._replace(retired=_retired(old, log, plan), former=former)
-    result = plan.new_log(utility or own, log.strategy.seed, log.strategy.num_initial)
-    runs = {
-        number: _carried(number, run, old, log, plan, result, fill)
-        for number, run in log.runs.items()
-    }
-    answers = tuple(
-        tuple(
-            tuple(
-                dict(zip(names, one, strict=True)).get(k, math.nan)
-                for k in [*plan.objectives, *former]
-            )
-            for one in answer
-        )
-        for answer in log.answers
-    )
-    return plan, result.replaced(
-        runs=runs, progress=log.progress._replace(starts={}), answers=answers
-    )
 
 
 def _check_turned(old: Plan, plan: Plan, utility: R2Utility | None) -> None:
     """A reference or an ideal point lies on one side of its objective's values."""
     for kind in ("ref_point", "ideal_point"):
-        if (point := getattr(utility, kind, None)) is None:
+        point = getattr(utility, kind, None)
+        if point is None:
             continue
         for name, entry in zip(plan.objectives, point.tolist(), strict=True):
-            aims = old.objectives[name], plan.objectives[name]
-            is_turned = aims[0] != aims[1] and any(isinstance(aim, str) for aim in aims)
+            old_aim = old.objectives[name]
+            aim = plan.objectives[name]
+            is_turned = old_aim != aim and (isinstance(old_aim, str) or isinstance(aim, str))
             if is_turned and not math.isnan(entry):
-                got = f"None, and the present one has {entry:g} in its {kind} for {aims[0]!r}"
+                got = f"None, and the present one has {entry:g} in its {kind} for {old_aim!r}"
                 raise _refusal("utility", f"be given for the new aim of {name!r}", got)
 
 
+def _former(old: Plan, log: Log, plan: Plan) -> list[str]:
+    """Return the new plan's `former`: first what the answers need, then the dropped results."""
+    former = []
+    if log.answers:
+        former = [name for name in [*old.objectives, *old.former] if name not in plan.objectives]
+    placed = [*plan.columns, *former]
+    return former + [name for name in old.told_names if name not in placed]
+
+
 def _named(log: Log, values: tuple[float, ...]) -> Named:
-    return {
-        name: axis.labels[int(value)] if isinstance(axis, Category) else value
-        for (name, axis), value in zip(log.domain.axes.items(), values, strict=True)
-        if not math.isnan(value)
-    }
+    named = {}
+    for (name, axis), value in zip(log.domain.axes.items(), values, strict=True):
+        if not math.isnan(value):
+            named[name] = axis.labels[int(value)] if isinstance(axis, Category) else value
+    return named
 
 
 def _check_removed(log: Log, plan: Plan) -> None:
@@ -98,30 +111,46 @@ def _check_removed(log: Log, plan: Plan) -> None:
 
 def _retired(old: Plan, log: Log, plan: Plan) -> dict[str, Choice]:
     """Return the labels that runs have had and that the new space lacks, with any descriptors."""
-    rows = [_named(log, row) for run in log.runs.values() for row in (run.inputs, run.asked) if row]
+    rows = []
+    for run in log.runs.values():
+        rows += [_named(log, values) for values in (run.inputs, run.asked) if values]
     result = {}
     for name in plan.space.inputs.keys() & old.space.inputs.keys():
-        spec, before = plain(plan.space.inputs[name]), plain(old.space.inputs[name])
+        spec = plain(plan.space.inputs[name])
+        before = plain(old.space.inputs[name])
         had = list(dict.fromkeys(row[name] for row in rows if name in row))
-        if not (isinstance(spec, Choice) and isinstance(before, Choice)):
-            labels = [*getattr(spec, "labels", ()), *had] * (len(had) > 0)
-            if not all(type(label) in (int, float) for label in labels):
-                got = f"a {type(spec).__name__} for {name!r}, which has been {had[:5]}"
-                raise _refusal("space", "keep numbers as numbers, and labels as labels", got)
-        if isinstance(spec, Choice) and (gone := [one for one in had if one not in spec.labels]):
-            known = {
-                label: row
-                for part in (before, old.retired.get(name))
-                if getattr(part, "descriptors", None) and spec.descriptors
-                for label, row in zip(part.labels, part.descriptors, strict=True)  # type: ignore[union-attr]
-                if len(row) == len(spec.descriptors[0])
-            }
-            if spec.descriptors and not all(label in known for label in gone):
-                got = f"none for {gone} of {name!r}. Keep those, and rule them out by a Condition"
-                raise _refusal("space", "have descriptors of all labels that runs have had", got)
-            result[name] = Choice(gone, known or None)
-            Choice([*spec.labels, *gone])  # they must look different in a sheet
+        if had and not (isinstance(spec, Choice) and isinstance(before, Choice)):
+            _check_numbers(name, spec, had)
+        if isinstance(spec, Choice):
+            gone = [label for label in had if label not in spec.labels]
+            if gone:
+                result[name] = _retired_choice(name, spec, gone, [before, old.retired.get(name)])
     return dict(sorted(result.items()))
+
+
+def _check_numbers(name: str, spec: Any, had: list[Any]) -> None:
+    """An input can turn into a `Choice`, or cease to be one, only if all its values are numbers."""
+    values = [*getattr(spec, "labels", ()), *had]
+    if not all(type(value) in (int, float) for value in values):
+        got = f"a {type(spec).__name__} for {name!r}, which has been {had[:5]}"
+        raise _refusal("space", "keep numbers as numbers, and labels as labels", got)
+
+
+def _retired_choice(name: str, spec: Choice, gone: list[Any], earlier: list[Any]) -> Choice:
+    """Return the labels that are gone. Any descriptors come from the input's `earlier` forms."""
+    descriptors = {}
+    if spec.descriptors:
+        for choice in earlier:
+            if getattr(choice, "descriptors", None):
+                for label, row in zip(choice.labels, choice.descriptors, strict=True):
+                    if len(row) == len(spec.descriptors[0]):
+                        descriptors[label] = row
+        if not all(label in descriptors for label in gone):
+            got = f"none for {gone} of {name!r}. Keep those, and rule them out by a Condition"
+            raise _refusal("space", "have descriptors of all labels that runs have had", got)
+    retired = Choice(gone, descriptors or None)
+    Choice([*spec.labels, *gone])  # raises unless they all look different in a sheet
+    return retired
 
 
 def _is_about(title: str, name: str) -> bool:
@@ -147,64 +176,138 @@ def _dropped(number: int, told: dict[str, float], old: Plan, plan: Plan) -> Name
     return notes
 
 
-def _carried(number: int, run: Run, old: Plan, log: Log, plan: Plan, new: Log, fill: Named) -> Run:
-    """What the new plan does not ask for goes to the run's notes, and may come back from there."""
-    told = dict(zip(old.columns, run.results, strict=False))
-    earlier = dict(run.notes) | _dropped(number, told, old, plan)
-    notes = dict(earlier)
+class _Notes:
+    """A run's notes, out of which the values of new inputs and results are taken.
 
-    def noted(name: str, labels: Any = None) -> float:
-        titles = [title for title in notes if _is_about(title, name)]
-        if not titles or (name not in plan.space.inputs and not run.results):
+    Attributes:
+        left: The notes that the run keeps, by title.
+    """
+
+    def __init__(self, number: int, notes: Named, plan: Plan, has_results: bool) -> None:
+        self._number = number
+        self._original = notes
+        self._plan = plan
+        self._has_results = has_results
+        self.left = dict(notes)
+
+    def take(self, name: str, labels: Any = None) -> float:
+        """Remove the note about an input or a result, and return its value, or else NaN."""
+        plan = self._plan
+        titles = [title for title in self.left if _is_about(title, name)]
+        if not titles or (name not in plan.space.inputs and not self._has_results):
             return math.nan
-        is_failed_test = name in plan.tests and normalized(notes[titles[0]]) == "failed"
-        if name in plan.measured and says_no_value(notes[titles[0]]) and not is_failed_test:
+        title = titles[0]
+        is_failed_test = name in plan.tests and normalized(self.left[title]) == "failed"
+        if name in plan.measured and says_no_value(self.left[title]) and not is_failed_test:
             return math.nan
-        place = f"the column {titles[0]!r} of run {number}"
-        return read_cell(place, notes.pop(titles[0]), labels, name in plan.tests)
+        place = f"the column {title!r} of run {self._number}"
+        return read_cell(place, self.left.pop(title), labels, is_test=name in plan.tests)
 
-    axes, had = new.domain.axes, _named(log, run.inputs)
-    added = {n: noted(n, getattr(axes[n], "labels", None)) for n in axes if n not in had}
-    for name in (name for name in fill if math.isnan(added.get(name, 0.0))):
-        added[name] = read_cell(f"fill[{name!r}]", fill[name], getattr(axes[name], "labels", None))
-    inputs = _values(new, had, added)
-    for name, value in zip(axes, inputs, strict=True):
-        if name in had and math.isnan(value) and had[name] != 0:
-            notes[as_told(name)] = had[name]
-        elif math.isnan(value):  # a note that was read in vain stays
-            notes |= {title: one for title, one in earlier.items() if _is_about(title, name)}
-    notes |= {name: value for name, value in had.items() if name not in axes}
-    if lacking := new.domain.lacking(np.array(inputs)):
-        got = f"nothing for {lacking} in run {number}, or a value that it cannot take"
-        raise _refusal("fill", "say what each new input was in the earlier runs", got)
-    asked = run.asked and _values(new, _named(log, run.asked), dict(zip(axes, inputs, strict=True)))
-    asked = inputs if asked and new.domain.lacking(np.array(asked)) else asked
+    def put_back(self, name: str) -> None:
+        for title, note in self._original.items():
+            if _is_about(title, name):
+                self.left[title] = note
 
-    results = tuple(told[name] if name in told else noted(name) for name in plan.columns)
-    has_failed = run.results and not run.unasked and all(map(math.isnan, run.results))
-    skipped = [old.measured[place] for place in run.unasked]
-    unasked = tuple(
-        place
-        for place, name in enumerate(plan.measured)
-        if name in skipped or (name not in old.measured and not has_failed)
-    )
-    withdrawn = tuple(
-        (plan.told_names.index(old.told_names[place]), value) for place, value in run.withdrawn
-    )
-    results = results if run.results else ()
-    return Run(
-        run.state, inputs, asked, results, run.failure, withdrawn, tuple(notes.items()), unasked
-    )
+
+class _Change(NamedTuple):
+    """The plans before and after a change. The new `log` has no runs yet."""
+
+    old_plan: Plan
+    old_log: Log
+    plan: Plan
+    log: Log
+    fill: Named
+
+    def carried_answer(self, answer: Answer) -> Answer:
+        old_names = [*self.old_plan.objectives, *self.old_plan.former]
+        names = [*self.plan.objectives, *self.plan.former]
+        outcomes = []
+        for outcome in answer:
+            values = dict(zip(old_names, outcome, strict=True))
+            outcomes.append(tuple(values.get(name, math.nan) for name in names))
+        return tuple(outcomes)
+
+    def carried_run(self, number: int, run: Run) -> Run:
+        """What the new plan does not ask for goes to the notes, and may come back from there."""
+        told = dict(zip(self.old_plan.columns, run.results, strict=False))
+        dropped = _dropped(number, told, self.old_plan, self.plan)
+        notes = _Notes(number, dict(run.notes) | dropped, self.plan, has_results=bool(run.results))
+        inputs = self._inputs(number, run, notes)
+        asked = self._asked(run, inputs)
+        results = [told[name] if name in told else notes.take(name) for name in self.plan.columns]
+        withdrawn = []
+        for place, value in run.withdrawn:
+            name = self.old_plan.told_names[place]
+            withdrawn.append((self.plan.told_names.index(name), value))
+        return Run(
+            state=run.state,
+            inputs=inputs,
+            asked=asked,
+            results=tuple(results) if run.results else (),
+            failure=run.failure,
+            withdrawn=tuple(withdrawn),
+            notes=tuple(notes.left.items()),
+            unasked=self._unasked(run),
+        )
+
+    def _inputs(self, number: int, run: Run, notes: _Notes) -> tuple[float, ...]:
+        """Return the run's inputs in the new space. Those without a place there become notes."""
+        axes = self.log.domain.axes
+        had = _named(self.old_log, run.inputs)
+        inputs = _values(self.log, had, self._added_inputs(had, notes))
+        for name, value in zip(axes, inputs, strict=True):
+            if not math.isnan(value):
+                continue
+            if name in had and had[name] != 0:
+                notes.left[as_told(name)] = had[name]
+            else:  # the input does not apply, so any note that was read for it is kept
+                notes.put_back(name)
+        notes.left |= {name: value for name, value in had.items() if name not in axes}
+        lacking = self.log.domain.lacking(np.array(inputs))
+        if lacking:
+            got = f"nothing for {lacking} in run {number}, or a value that it cannot take"
+            raise _refusal("fill", "say what each new input was in the earlier runs", got)
+        return inputs
+
+    def _added_inputs(self, had: Named, notes: _Notes) -> dict[str, float]:
+        """Return the inputs that a run did not have: from its notes, or else from `fill`."""
+        labels = {
+            name: getattr(axis, "labels", None) for name, axis in self.log.domain.axes.items()
+        }
+        added = {name: notes.take(name, labels[name]) for name in labels if name not in had}
+        for name, cell in self.fill.items():
+            if name in added and math.isnan(added[name]):
+                added[name] = read_cell(f"fill[{name!r}]", cell, labels[name])
+        return added
+
+    def _asked(self, run: Run, inputs: tuple[float, ...]) -> tuple[float, ...] | None:
+        """Return the suggestion in the new space, or the run's inputs if it does not fit there."""
+        if not run.asked:
+            return run.asked
+        by_name = dict(zip(self.log.domain.axes, inputs, strict=True))
+        asked = _values(self.log, _named(self.old_log, run.asked), by_name)
+        return inputs if self.log.domain.lacking(np.array(asked)) else asked
+
+    def _unasked(self, run: Run) -> tuple[int, ...]:
+        """A new result was not asked of an earlier run. If that run failed, it lacks that too."""
+        measured_before = self.old_plan.measured
+        has_failed = run.results and not run.unasked and all(map(math.isnan, run.results))
+        skipped = [measured_before[place] for place in run.unasked]
+        return tuple(
+            place
+            for place, name in enumerate(self.plan.measured)
+            if name in skipped or (name not in measured_before and not has_failed)
+        )
 
 
 def _values(log: Log, had: Named, added: Mapping[str, float]) -> tuple[float, ...]:
     """Return a run's values in the new domain, given those it `had`, and the others as numbers."""
-    values = [
-        added[name]
-        if name not in had
-        else axis.labels.index(had[name])
-        if isinstance(axis, Category)
-        else had[name]
-        for name, axis in log.domain.axes.items()
-    ]
+    values = []
+    for name, axis in log.domain.axes.items():
+        if name not in had:
+            values.append(added[name])
+        elif isinstance(axis, Category):
+            values.append(axis.labels.index(had[name]))
+        else:
+            values.append(had[name])
     return tuple(log.domain.blanked(np.array([values], dtype=float))[0].tolist())

@@ -18,7 +18,7 @@ from r2bo._lab.campaign.objectives import (
     read_ranges,
 )
 from r2bo._lab.runs import Log
-from r2bo._lab.sheets.cells import Row
+from r2bo._lab.sheets.rows import Row
 from r2bo._lab.sheets.titles import normalized
 from r2bo._lab.spaces import Choice, Domain, Expression, Pool, Source, Space, domain_of
 from r2bo._lab.strategy import Strategy
@@ -55,36 +55,55 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, space: Any, objectives: Any, limits: Any, formulas: Any, ranges: Any) -> Self:
-        inputs, objectives = list(domain_of(space).axes), read_objectives(objectives)
-        outputs = list(objectives | (limits := read_limits(limits)))
+        inputs = list(domain_of(space).axes)
+        objectives = read_objectives(objectives)
+        limits = read_limits(limits)
         if not isinstance(formulas, Mapping | None):
             raise TypeError(f"formulas must be a dict from names to expressions, got {formulas!r}")
-        plan = cls(space, objectives, limits, outputs, dict(formulas or {}), read_ranges(ranges))
+        plan = cls(
+            space=space,
+            objectives=objectives,
+            limits=limits,
+            outputs=list(objectives | limits),
+            formulas=dict(formulas or {}),
+            ranges=read_ranges(ranges),
+        )
+        plan._check_names(inputs)
+        plan._check_kinds()
+        if plan.formulas:
+            plan._check_formulas()
+        return plan
+
+    def _check_names(self, inputs: list[str]) -> None:
+        """Refuse names that would be the same column of a sheet."""
         # An input is made an objective by a formula that is its own name.
-        own = [n for n in inputs if str(plan.formulas.get(n)).strip().strip("`") == n]
-        others = [name for name in dict.fromkeys([*outputs, *plan.formulas]) if name not in own]
-        names = [RUN, *inputs, *others, *(f"{n}_{end}" for n in outputs for end in ("se", "sd"))]
+        aimed_at = [
+            name for name in inputs if str(self.formulas.get(name)).strip().strip("`") == name
+        ]
+        results = dict.fromkeys([*self.outputs, *self.formulas])
+        names = [RUN, *inputs]
+        names += [name for name in results if name not in aimed_at]
+        names += [f"{name}_{suffix}" for name in self.outputs for suffix in ("se", "sd")]
         keys = [normalized(name) for name in names]
-        if bad := [
-            n
-            for n, k in zip(names, keys, strict=True)
-            if keys.count(k) > 1 or not k or not isinstance(n, str)
-        ]:
+        bad = [
+            name
+            for name, key in zip(names, keys, strict=True)
+            if keys.count(key) > 1 or not key or not isinstance(name, str)
+        ]
+        if bad:
+            lack_formula = set(inputs) & (set(self.outputs) - set(aimed_at))
+            hints = [
+                f". To aim at an input, add formulas={ {name: name} }" for name in lack_formula
+            ]
             raise ValueError(
                 "the names of inputs and results must be text that differs by more than case and "
                 f"spaces, also from {RUN!r}, '<result>_se' and '<result>_sd', got {bad}"
-                + "".join(
-                    f". To aim at an input, add formulas={ {n: n} }"
-                    for n in {*inputs} & {*outputs} - {*own}
-                )
+                + "".join(hints)
             )
-        plan._check_kinds()
-        return plan
 
     def _check_kinds(self) -> None:
-        if both := [
-            name for name in self.tests if name in self.objectives or name in self.formulas
-        ]:
+        both = [name for name in self.tests if name in self.objectives or name in self.formulas]
+        if both:
             raise ValueError(
                 f"limits must give True or False only for measured results that are no "
                 f"objectives, got {both}"
@@ -94,43 +113,50 @@ class Plan(NamedTuple):
                 f"objectives and limits must hold a measured result, got only the formulas "
                 f"{self.outputs}"
             )
-        numbers = [name for name in self.measured if name not in self.tests]
-        if others := [name for name in self.ranges if name not in numbers]:
-            raise ValueError(f"ranges must name measured numbers, of {numbers}, got {others}")
-        if self.formulas:
-            domain, like = domain_of(self.space), torch.zeros(0, dtype=torch.double, device="cpu")
-            spread = domain.spread(0, 16, 0, like)
-            values = domain.decode(domain.raw_samples(spread, 0, spread[:0]).all)
-            for name, formula in self.expressions(domain).items():
-                for row in np.flatnonzero(~np.isfinite(results := 1.0 * formula(values)))[:1]:
-                    names = [list(domain.axes)[k] for k in formula.columns]
-                    point = {
-                        n: domain.axes[n].shown(values[[row], k])[0]
-                        for n, k in zip(names, formula.columns, strict=True)
-                    }
-                    place = ", ".join(f"{n} = {value}" for n, value in point.items())
-                    raise ValueError(
-                        f"formulas[{name!r}] must be finite all over the space, got "
-                        f"{results[row]} at {place}"
-                    )
+        others = [name for name in self.ranges if name not in self.numeric]
+        if others:
+            raise ValueError(f"ranges must name measured numbers, of {self.numeric}, got {others}")
+
+    def _check_formulas(self) -> None:
+        """Try each formula at many valid points. It must be finite at every one."""
+        domain = domain_of(self.space)
+        like = torch.zeros(0, dtype=torch.double, device="cpu")
+        spread = domain.spread(0, 16, 0, like)
+        values = domain.decode(domain.raw_samples(spread, 0, spread[:0]).all)
+        for name, formula in self.expressions(domain).items():
+            results = 1.0 * formula(values)
+            bad_rows = np.flatnonzero(~np.isfinite(results))
+            if len(bad_rows):
+                row = bad_rows[0]
+                raise ValueError(
+                    f"formulas[{name!r}] must be finite all over the space, got "
+                    f"{results[row]} at {_described(domain, values[row], formula.columns)}"
+                )
 
     def expressions(self, domain: Domain) -> dict[str, Expression]:
         return {
-            name: Expression(Source(f"formulas[{name!r}]", text), domain.axes, False)
+            name: Expression(Source(f"formulas[{name!r}]", text), domain.axes, is_test=False)
             for name, text in self.formulas.items()
         }
 
     def new_log(self, utility: Any, seed: Any, num_initial: Any) -> Log:
         check_utility(utility, optional=True)
-        domain, place = domain_of(self.space, self.retired), self.outputs.index
+        domain = domain_of(self.space, self.retired)
+        places = {name: place for place, name in enumerate(self.outputs)}
+        formulas = self.expressions(domain)
         goals = goals_of(self.objectives, self.limits)._replace(
-            formulas=tuple(
-                (place(n), e) for n, e in self.expressions(domain).items() if n in self.outputs
-            ),
-            ranges=tuple((place(name), *self.range_of(name)) for name in self.ranges),
-            tests=tuple(map(place, self.tests)),
+            formulas=tuple((places[name], formulas[name]) for name in formulas if name in places),
+            ranges=tuple((places[name], *self.range_of(name)) for name in self.ranges),
+            tests=tuple(places[name] for name in self.tests),
         )
-        return Log(domain, Strategy(goals, utility, "auto", resolve_seed(seed), True, num_initial))
+        strategy = Strategy(
+            goals=goals,
+            utility=utility,
+            schedule="auto",
+            seed=resolve_seed(seed),
+            num_initial=num_initial,
+        )
+        return Log(domain, strategy)
 
     def range_of(self, name: str) -> tuple[float, float]:
         low, high = self.ranges.get(name, (None, None))
@@ -144,6 +170,11 @@ class Plan(NamedTuple):
     @property
     def measured(self) -> list[str]:
         return [name for name in self.outputs if name not in self.formulas]
+
+    @property
+    def numeric(self) -> list[str]:
+        """The measured results that are numbers, and do not just pass or fail."""
+        return [name for name in self.measured if name not in self.tests]
 
     @property
     def computed(self) -> list[str]:
@@ -168,24 +199,24 @@ class Plan(NamedTuple):
         quiet: bool = False,
         is_design: bool = False,
     ) -> None:
-        """Refuse rows with no results, and take no column for a note in silence that may hold one.
+        """Refuse rows with no results, and speak up about further columns that may hold one.
 
         Args:
             others: The share of numbers in each column that has an unknown title.
             quiet: Give no warning of a column beside the result that it looks like.
             is_design: The rows are meant to be pending, and need no column of results.
         """
-        given, measured = {name for row in rows for name in row.values}, self.measured
-        absent = [name for name in measured if rows and name not in given]
-        noted = log.titles() if others else {}
-        others = {t: share for t, share in others.items() if t not in noted or _is_like(t, absent)}
-        unknown = [t for t, share in others.items() if share > 0 or _is_like(t, absent)]
+        measured = self.measured
+        given = {name for row in rows for name in row.values}
+        absent = [name for name in measured if name not in given] if rows else []
+        noted = log.titles() if others else []
+        # A column that earlier sheets had as a note is suspect only if it looks like an absent one.
+        suspects = [title for title in others if title not in noted or _is_like(title, absent)]
+        unknown = [title for title in suspects if others[title] > 0 or _is_like(title, absent)]
         if absent and (unknown or (absent == measured and not is_design)):
-            raise ValueError(
-                f"rows must have columns for the results {absent}, got "
-                + (f"the unknown {unknown}. Rename or drop those." if unknown else "none of them.")
-            )
-        like = [t for t, share in others.items() if share > 0 and _is_like(t, measured)]
+            got = f"the unknown {unknown}. Rename or drop those." if unknown else "none of them."
+            raise ValueError(f"rows must have columns for the results {absent}, got {got}")
+        like = [title for title in suspects if others[title] > 0 and _is_like(title, measured)]
         if like and not quiet:
             warnings.warn(
                 f"The columns {like} look like results, but were not read as any. A result goes "
@@ -196,7 +227,14 @@ class Plan(NamedTuple):
 
 def _is_like(title: str, names: list[str]) -> bool:
     """Whether a title holds one of the names as a word, or is nearly one or its standard error."""
-    text, keys = normalized(title), [normalized(name) for name in names]
+    text = normalized(title)
+    keys = [normalized(name) for name in names]
     holds = any(re.search(rf"(?<![^\W\d_]){re.escape(key)}(?![^\W\d_])", text) for key in keys)
     spellings = keys + [f"{key}_se" for key in keys]
-    return holds or bool(difflib.get_close_matches(text, spellings, 1, 0.8))
+    return holds or bool(difflib.get_close_matches(text, spellings, n=1, cutoff=0.8))
+
+
+def _described(domain: Domain, point: Array, places: list[int]) -> str:
+    """Return some of a point's `K` inputs as text, such as "time = 2, base = KOAc"."""
+    names = list(domain.axes)
+    return ", ".join(f"{names[k]} = {domain.inputs[k].shown(point[[k]])[0]}" for k in places)

@@ -7,21 +7,35 @@ from collections.abc import Iterator
 from r2bo._lab.campaign.plan import Plan, as_told
 from r2bo._lab.campaign.telling import Teller
 from r2bo._lab.runs import Log
-from r2bo._lab.sheets.cells import Row
+from r2bo._lab.sheets.rows import Row
 
 
 def warn(
-    plan: Plan, before: Log, log: Log, rows: list[Row], teller: Teller, most_failed: float
+    plan: Plan, *, before: Log, after: Log, rows: list[Row], teller: Teller, most_failed: float
 ) -> None:
-    """Warn the caller's caller. Up to `most_failed` empty rows are taken as meant."""
-    new = [n for n, run in log.runs.items() if repr(run[:2]) != repr(before.runs.get(n, ())[:2])]
-    known = [number for number in new if number in before.runs]
-    ruled_out = {
-        n for n, is_valid in zip(known, before.are_valid(known), strict=True) if not is_valid
-    }
-    far = log.domain.far_outside("rows", log.inputs([n for n in new if n not in ruled_out]))
-    for text in (*far, *_remarks(plan, rows, teller, most_failed)):
+    """Warn at the line that called `tell`. Up to `most_failed` empty rows are taken as meant."""
+    texts = [*_far_outside(before, after), *_remarks(plan, rows, teller, most_failed)]
+    for text in texts:
         warnings.warn(text, stacklevel=3)
+
+
+def _far_outside(before: Log, after: Log) -> Iterator[str]:
+    """Remark on newly told inputs, except those of runs that a change had ruled out already."""
+    changed = [number for number in after.runs if _has_changed(number, before, after)]
+    known = [number for number in changed if number in before.runs]
+    validity = zip(known, before.are_valid(known), strict=True)
+    ruled_out = {number for number, is_valid in validity if not is_valid}
+    numbers = [number for number in changed if number not in ruled_out]
+    return after.domain.far_outside("rows", after.inputs(numbers))
+
+
+def _has_changed(number: int, before: Log, after: Log) -> bool:
+    """Whether a run is new, or has another state or other inputs."""
+    if number not in before.runs:
+        return True
+    old = before.runs[number]
+    new = after.runs[number]
+    return old.state != new.state or repr(old.inputs) != repr(new.inputs)  # as text, NaN is NaN
 
 
 def _remarks(plan: Plan, rows: list[Row], teller: Teller, most_failed: float) -> Iterator[str]:
@@ -32,14 +46,15 @@ def _remarks(plan: Plan, rows: list[Row], teller: Teller, most_failed: float) ->
             f"That value is only kept in the column {as_told(name)!r}."
         )
     for name in plan.ranges:
-        (low, high), told = plan.range_of(name), [(r, r.values.get(name, math.nan)) for r in rows]
-        for row, value in [(r, v) for r, v in told if math.isfinite(v) and not low <= v <= high][
-            :1
-        ]:
-            yield (
-                f"Row {row.place} has {value:g} for {name!r}, outside its range "
-                f"{plan.ranges[name]}. It is kept as told."
-            )
+        low, high = plan.range_of(name)
+        for row in rows:
+            value = row.values.get(name, math.nan)
+            if math.isfinite(value) and not low <= value <= high:
+                yield (
+                    f"Row {row.place} has {value:g} for {name!r}, outside its range "
+                    f"{plan.ranges[name]}. It is kept as told."
+                )
+                break
     if teller.moved:
         yield (
             f"The runs {_listed(teller.moved)} were told with other inputs than were asked "

@@ -40,6 +40,7 @@ class Table(NamedTuple):
 def read_table(
     rows: Any,
     names: Collection[str],
+    *,
     argument: str = "rows",
     outputs: Collection[str] = (),
     sheet: str | None = None,
@@ -52,25 +53,37 @@ def read_table(
     elif isinstance(rows, pandas.DataFrame):
         table = _with_index(rows.columns, rows.astype(object).to_numpy().tolist(), rows.index)
     else:
-        records = _as_dicts(rows, argument)
-        header = list(dict.fromkeys(name for one in records for name in one))
-        cells = [[_plain(one.get(name, ABSENT)) for name in header] for one in records]
-        columns = rows.values() if isinstance(rows, Mapping) else ()
-        indexes = [one.index for one in columns if isinstance(one, pandas.Series)]
-        table = _with_index(header, cells, indexes[0] if indexes else pandas.RangeIndex(len(cells)))
+        table = _of_records(rows, argument)
     checks.limit("the number of rows", len(table.rows), MAX_LINES)
     checks.limit("the number of columns", len(table.header), MAX_COLUMNS)
     return table
+
+
+def _of_records(rows: Any, argument: str) -> Table:
+    """Read a dict of columns, a row, or a list of rows."""
+    records = _as_dicts(rows, argument)
+    header = list(dict.fromkeys(name for record in records for name in record))
+    cells = [[_plain(record.get(name, ABSENT)) for name in header] for record in records]
+    if isinstance(rows, Mapping):
+        for column in rows.values():
+            if isinstance(column, pandas.Series):
+                return _with_index(header, cells, column.index)
+    return _with_index(header, cells, pandas.RangeIndex(len(cells)))
 
 
 def _with_index(titles: Any, cells: list[list[Any]], index: pandas.Index) -> Table:
     """Take each named level of an index as a column, unless there is an equal one already."""
     header = list(titles)
     for level, name in enumerate(index.names):
+        if name is None:
+            continue
         values = index.get_level_values(level).tolist()
-        own = [row[header.index(name)] for row in cells] if name in header else None
-        if name is not None and (own is None or not pandas.Index(own).equals(pandas.Index(values))):
-            header, cells = [*header, name], [[*r, v] for r, v in zip(cells, values, strict=True)]
+        if name in header:
+            column = [row[header.index(name)] for row in cells]
+            if pandas.Index(column).equals(pandas.Index(values)):
+                continue
+        header.append(name)
+        cells = [[*row, value] for row, value in zip(cells, values, strict=True)]
     return Table(header, list(zip(index, cells, strict=True)))
 
 
@@ -98,7 +111,12 @@ def _plain(value: Any) -> Any:
 
 
 class _Header(NamedTuple):
-    """The line of a grid with most names, and those among them that have a number below."""
+    """The line of a grid that holds most of the declared names.
+
+    Attributes:
+        names: Those that it holds.
+        filled: Those among them that have a number somewhere below.
+    """
 
     names: set[str]
     filled: set[str]
@@ -109,17 +127,51 @@ class _Header(NamedTuple):
         found = ((names_in(grid[line], names), line) for line in list(grid)[:100])
         places, line = max(found, key=lambda pair: len(pair[0]), default=({}, 0))
         below = [row for number, row in grid.items() if number > line]
-        filled = {n for n, k in places.items() if any(_has_digit(row[k : k + 1]) for row in below)}
-        return cls(set(places), filled, line)
+        filled = set()
+        for name, k in places.items():
+            if any(k < len(row) and _looks_numeric(row[k]) for row in below):
+                filled.add(name)
+        return cls(names=set(places), filled=filled, line=line)
 
 
-def _has_digit(cells: list[Any]) -> bool:
-    return any(not isinstance(cell, str) or cell.strip(" <>+-.")[:1].isdigit() for cell in cells)
+def _looks_numeric(cell: Any) -> bool:
+    return not isinstance(cell, str) or cell.strip(" <>+-.")[:1].isdigit()
 
 
 def _read_file(
     path: Path, names: Collection[str], outputs: Collection[str], sheet: str | None
 ) -> Table:
+    found, is_text = _read_grids(path)
+    if sheet is not None and (is_text or sheet not in found):
+        raise ValueError(f"sheet must be one of {[] if is_text else list(found)}, got {sheet!r}")
+    headers = {key: _Header.of(grid, names) for key, grid in found.items() if sheet in (None, key)}
+
+    def merit(key: str) -> tuple[bool, int]:
+        has_results = bool(headers[key].filled & set(outputs))
+        return has_results, len(headers[key].names)
+
+    best = max(headers, key=merit)
+    if not headers[best].names:
+        raise ValueError(f"rows must have a header with some of {list(names)}, got none in {path}")
+    if not is_text:
+        _check_one_worksheet(path, headers, best, wanted=set(outputs or names))
+    grid = found[best]
+    line = headers[best].line
+    rows = [(number, row) for number, row in grid.items() if number > line and row != grid[line]]
+    checks.limit(f"the number of rows in {path}", len(grid), MAX_LINES)
+    if not is_text:
+        return Table(grid[line], rows)
+    for number, row in rows:
+        if grids.takes_in_rows(row, delimiter=best, width=len(grid[line])):
+            raise ValueError(
+                f"rows must close each quotation mark, got one in row {number} of {path} that "
+                "takes in the cells after it. Nothing was recorded."
+            )
+    return Table(grid[line], rows, delimiter=best)
+
+
+def _read_grids(path: Path) -> tuple[dict[str, Grid], bool]:
+    """Return a file's cells by worksheet or by delimiter, and whether it is a text file."""
     checks.limit(f"the size of {path} in bytes", path.stat().st_size, MAX_BYTES)
     content = path.read_bytes()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -127,37 +179,27 @@ def _read_file(
             f"rows must be a CSV or .xlsx file, got an old or locked workbook: {path}. Save it as "
             ".xlsx, with no password."
         )
-    is_text = not content.startswith(b"PK\x03\x04")
-    found = grids.of_text(content) if is_text else grids.of_workbook(content, path, 5 * MAX_BYTES)
-    if sheet is not None and (is_text or sheet not in found):
-        raise ValueError(f"sheet must be one of {[] if is_text else list(found)}, got {sheet!r}")
-    headers = {key: _Header.of(grid, names) for key, grid in found.items() if sheet in (None, key)}
-    key = max(headers, key=lambda k: (bool(headers[k].filled & {*outputs}), len(headers[k].names)))
-    (own, _, line), grid = headers[key], found[key]
-    if not own:
-        raise ValueError(f"rows must have a header with some of {list(names)}, got none in {path}")
-    # Another worksheet may hold further runs, or a column that this one lacks.
-    rivals = [
-        title
-        for title, (others, filled, _) in headers.items()
-        if title == key
-        or (filled & {*(outputs or names)} and (len(others) > 1 or filled - own))
-        or ("run" in filled and filled - own)
-    ]
-    if not is_text and len(rivals) > 1:
+    if content.startswith(b"PK\x03\x04"):
+        return grids.of_workbook(content, path, most_bytes=5 * MAX_BYTES), False
+    return grids.of_text(content), True
+
+
+def _check_one_worksheet(
+    path: Path, headers: dict[str, _Header], best: str, wanted: set[str]
+) -> None:
+    """Refuse a workbook where another worksheet may hold further runs, or a further column."""
+    rivals = []
+    for title, header in headers.items():
+        further = header.filled - headers[best].names
+        has_results = header.filled & wanted and (len(header.names) > 1 or further)
+        extends_runs = "run" in header.filled and further
+        if title == best or has_results or extends_runs:
+            rivals.append(title)
+    if len(rivals) > 1:
         raise ValueError(
             f"rows must have its results on one worksheet, got {rivals} in {path}. Name one with "
             "tell's sheet=, or pass it as a DataFrame."
         )
-    rows = [(number, row) for number, row in grid.items() if number > line and row != grid[line]]
-    checks.limit(f"the number of rows in {path}", len(grid), MAX_LINES)
-    for number, row in rows if is_text else ():
-        if grids.takes_in_rows(row, key, len(grid[line])):
-            raise ValueError(
-                f"rows must close each quotation mark, got one in row {number} of {path} that "
-                "takes in the cells after it. Nothing was recorded."
-            )
-    return Table(grid[line], rows, key if is_text else None)
 
 
 def write_table(frame: pandas.DataFrame, path: PathLike) -> None:
@@ -166,26 +208,39 @@ def write_table(frame: pandas.DataFrame, path: PathLike) -> None:
     rows = [list(frame.columns), *frame.to_numpy(object).tolist()]
     if suffix not in (".csv", ".xlsx"):
         raise ValueError(f"path must end in .csv or .xlsx, got {str(path)!r}")
-    rows = [["" if cell != cell else "None" if cell is None else cell for cell in r] for r in rows]
-    if suffix == ".csv":
-        text = io.StringIO()
-        csv.writer(text).writerows([_quoted(cell) for cell in row] for row in rows)
-        content = text.getvalue().encode("utf-8-sig")
-    else:
-        import openpyxl
-
-        book, buffer = openpyxl.Workbook(), io.BytesIO()
-        for line, row in enumerate(rows, 1):
-            for column, value in enumerate(row, 1):
-                if value != "":
-                    cell = book.active.cell(line, column, _for_workbook(value))
-                    if isinstance(value, str):
-                        cell.data_type, cell.number_format = "s", "@"
-        book.save(buffer)
-        content = buffer.getvalue()
+    rows = [[_written(cell) for cell in row] for row in rows]
+    content = _as_csv(rows) if suffix == ".csv" else _as_workbook(rows)
     if os.path.exists(path):  # it may hold results by now
         raise FileExistsError(f"path must be a new file, got {str(path)!r}")
     write_atomically(path, content)
+
+
+def _written(cell: Any) -> Any:
+    if cell != cell:  # NaN
+        return ""
+    return "None" if cell is None else cell
+
+
+def _as_csv(rows: list[list[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerows([_quoted(cell) for cell in row] for row in rows)
+    return text.getvalue().encode("utf-8-sig")
+
+
+def _as_workbook(rows: list[list[Any]]) -> bytes:
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    for line, row in enumerate(rows, 1):
+        for column, value in enumerate(row, 1):
+            if value != "":
+                cell = book.active.cell(line, column, _for_workbook(value))
+                if isinstance(value, str):
+                    cell.data_type = "s"
+                    cell.number_format = "@"
+    buffer = io.BytesIO()
+    book.save(buffer)
+    return buffer.getvalue()
 
 
 def _quoted(cell: Any) -> Any:
