@@ -1,5 +1,6 @@
 """How the results respond to each input."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -48,35 +49,25 @@ def plot_effects(
         ['x', 'kind']
     """
     predictor = predictor_of(check_campaign(campaign))
-    log, known = predictor.log, predictor.log.spanned.axes
+    log = predictor.log
+    known = log.spanned.axes
     varied = [name for name, axis in known.items() if axis.size > 1]
     inputs = _chosen("inputs", inputs, varied, list(known))
     outputs = _chosen("outputs", outputs, predictor.plan.outputs, predictor.plan.outputs)
     grid = _grid(len(outputs), len(inputs)) if axes is None else np.atleast_2d(axes)
     if grid.size != len(outputs) * len(inputs):
         raise ValueError(f"axes must have shape {len(outputs)} x {len(inputs)}, got {grid.shape}")
-    grid, told = grid.reshape(len(outputs), -1), log.inputs(log.numbers("told"))
+    grid = grid.reshape(len(outputs), -1)
+    told = log.inputs(log.numbers("told"))
     Y = predictor.model.data.Y.numpy().copy()
     Y[:, predictor.model.columns] += np.where(predictor.model.screened.outliers, np.nan, 0.0)
     for panels, name, title in zip(grid.T, inputs, labels_of(inputs), strict=True):
-        (values, curves), x = effect(predictor, name, where), told[:, list(known).index(name)]
+        values, curves = effect(predictor, name, where)
+        x = told[:, log.spanned.place_of(name)]
+        draw = _draw_category if getattr(known[name], "labels", None) else _draw_number
         for ax, output in zip(panels, outputs, strict=True):
-            y, (mean, low, high) = Y[:, predictor.plan.outputs.index(output)], curves[output]
-            if labels := getattr(known[name], "labels", None):
-                spread = np.random.default_rng(0).uniform(-0.15, 0.15, len(x))
-                ax.scatter(x + spread, y, color="0.6", s=9, label="runs")
-                bars = np.abs([mean - low, high - mean])
-                ax.errorbar(values, mean, bars, fmt="o", capsize=4, label="model, with 95% band")
-                tilt = (
-                    {"rotation": 40, "ha": "right"} if len("".join(map(str, labels))) > 22 else {}
-                )
-                ax.set_xticks(range(len(labels)), labels_of(map(str, labels)), **tilt)
-                ax.set_xlim(-0.5, len(labels) - 0.5)
-            else:
-                ax.scatter(x, y, color="0.6", s=9, label="runs")
-                ax.plot(values, mean, marker="." * (len(values) < 8), label="model, with 95% band")
-                ax.fill_between(values, low, high, alpha=0.25, linewidth=0)
-                ax.set_xscale("log" if known[name].log else "linear")
+            y = Y[:, predictor.plan.outputs.index(output)]
+            draw(ax, known[name], x=x, y=y, values=values, curve=curves[output])
             ax.set_xlabel(title)
     for row, output, title in zip(grid, outputs, labels_of(outputs), strict=True):
         for ax in row[:: _MOST_COLUMNS if axes is None else len(row)]:
@@ -85,6 +76,32 @@ def plot_effects(
         handles = grid[0, 0].get_legend_handles_labels()
         grid[0, 0].figure.legend(*handles, loc="outside upper center", ncols=2, frameon=False)
     return grid
+
+
+def _draw_category(
+    ax: Any, axis: Any, *, x: np.ndarray, y: np.ndarray, values: np.ndarray, curve: np.ndarray
+) -> None:
+    """Draw the runs at `x` and `y`, and the `3 x n` mean and band at each label's place."""
+    mean, low, high = curve
+    jitter = np.random.default_rng(0).uniform(-0.15, 0.15, len(x))
+    ax.scatter(x + jitter, y, color="0.6", s=9, label="runs")
+    bars = np.abs([mean - low, high - mean])
+    ax.errorbar(values, mean, bars, fmt="o", capsize=4, label="model, with 95% band")
+    texts = [str(label) for label in axis.labels]
+    tilt = {"rotation": 40, "ha": "right"} if len("".join(texts)) > 22 else {}
+    ax.set_xticks(range(len(texts)), labels_of(texts), **tilt)
+    ax.set_xlim(-0.5, len(texts) - 0.5)
+
+
+def _draw_number(
+    ax: Any, axis: Any, *, x: np.ndarray, y: np.ndarray, values: np.ndarray, curve: np.ndarray
+) -> None:
+    """Draw the runs at `x` and `y`, and the `3 x n` mean and band over the `values`."""
+    mean, low, high = curve
+    ax.scatter(x, y, color="0.6", s=9, label="runs")
+    ax.plot(values, mean, marker="." if len(values) < 8 else "", label="model, with 95% band")
+    ax.fill_between(values, low, high, alpha=0.25, linewidth=0)
+    ax.set_xscale("log" if axis.log else "linear")
 
 
 def _chosen(argument: str, given: Any, default: list[str], known: list[str]) -> list[str]:
@@ -96,14 +113,15 @@ def _chosen(argument: str, given: Any, default: list[str], known: list[str]) -> 
 
 def _grid(outputs: int, inputs: int) -> np.ndarray:
     """Return new axes. Each output's panels share their scale, and wrap into several rows."""
-    columns, rows = min(inputs, _MOST_COLUMNS), -(-inputs // _MOST_COLUMNS)
-    size = max(4.5, 0.6 + 2.4 * columns), 0.4 + 2.2 * rows * outputs
-    figure, grid = (
-        plt.figure(figsize=size, layout="constrained"),
-        np.empty((outputs, inputs), object),
-    )
+    columns = min(inputs, _MOST_COLUMNS)
+    rows = math.ceil(inputs / _MOST_COLUMNS)  # for each output
+    width = max(4.5, 0.6 + 2.4 * columns)
+    height = 0.4 + 2.2 * rows * outputs
+    figure = plt.figure(figsize=(width, height), layout="constrained")
+    grid = np.empty((outputs, inputs), object)
     for m, k in np.ndindex(grid.shape):
-        place = rows * outputs, columns, m * rows * columns + k + 1
-        grid[m, k] = ax = figure.add_subplot(*place, sharey=grid[m, 0])
+        place = m * rows * columns + k + 1
+        ax = figure.add_subplot(rows * outputs, columns, place, sharey=grid[m, 0])
         ax.tick_params(labelleft=k % columns == 0)
+        grid[m, k] = ax
     return grid

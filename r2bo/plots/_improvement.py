@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from torch import Tensor
 
 from r2bo._fitting.goals import Goals
 from r2bo._lab.campaign import Campaign, log_of
@@ -42,43 +43,56 @@ def plot_improvement(
         >>> plot_improvement(HypervolumeUtility([0, 0]), [[1, 2], [2, 1]]).get_xlabel()
         'objective 1'
     """
-    goals, labels, shown = Goals.plain([True, True]), ["objective 1", "objective 2"], utility
     if isinstance(Y, Campaign):
-        goals, labels = log_of(Y).strategy.goals, labels_of(Y.objectives)
+        goals = log_of(Y).strategy.goals
+        labels = labels_of(Y.objectives)
         values = host("the campaign's front", Y.front[list(Y.objectives)], "n x 2", 2)
     else:
+        goals = Goals.plain([True, True])
+        labels = ["objective 1", "objective 2"]
         values = host("Y", Y, "n x 2", 2)
     checks.width("Y", values, 2)
-    if limits is None:
-        span = values.amax(0) - values.amin(0)
-        margin = 0.3 * torch.where(span > 0, span, 1.0)
-        corners = torch.stack([values.amin(0) - margin, values.amax(0) + margin])
-    else:
-        corners = checks.box("limits", limits, "2").double().cpu()
-        checks.width("limits", corners, 2)
+    corners = _corners(limits, values)
     steps = checks.integer("resolution", resolution, 2, 1000)
-    sides = [torch.from_numpy(np.linspace(a, b, steps)) for a, b in corners.mT.tolist()]
+    sides = [torch.from_numpy(np.linspace(low, high, steps)) for low, high in corners.mT.tolist()]
     check_utility(utility)
     utility.check(2)
-    utility = goals.adapted(utility, 0, values)
-    utility = utility.spread_over(goals.objectives(torch.cat([values, corners])), 1)
-    draw = utility.redraw(num_samples=max(utility.count_parameters(values), 1024)).draw(values)
-    envelope = draw(goals.objectives(values)).amax(0)
-    rows = goals.objectives(torch.stack(torch.meshgrid(*sides, indexing="xy"), -1))
-    gain = torch.stack([(draw(row) - envelope).relu().mean(-1) for row in rows])
-    gain = gain.numpy() * np.exp(draw.log_unit)
+    gain = _gains(utility, goals, values=values, corners=corners, sides=sides)
+
     ax = ax or new_axes()
     levels = MaxNLocator(12).tick_values(0.0, gain.max() or 1.0)
     filled = ax.contourf(*sides, np.ma.masked_less_equal(gain, 0), levels=levels, cmap="viridis")
     ax.figure.colorbar(filled, ax=ax, label="improvement")
     ax.scatter(values[:, 0], values[:, 1], color="tab:red", s=20, zorder=3)
-    if hasattr(shown, "targets"):
-        x, y = shown.get_buffer("targets").cpu().mT
+    if hasattr(utility, "targets"):
+        x, y = utility.get_buffer("targets").cpu().mT
         ax.scatter(x, y, color="white", edgecolors="k", s=12, linewidths=0.4)
     ax.set(
-        xlabel=labels[0],
-        ylabel=labels[1],
-        xlim=corners[:, 0].tolist(),
-        ylim=corners[:, 1].tolist(),
+        xlabel=labels[0], ylabel=labels[1], xlim=corners[:, 0].tolist(), ylim=corners[:, 1].tolist()
     )
     return ax
+
+
+def _corners(limits: ArrayLike | None, values: Tensor) -> Tensor:
+    """Return the `2 x 2` lower and upper corners of the picture."""
+    if limits is None:
+        span = values.amax(0) - values.amin(0)
+        margin = 0.3 * torch.where(span > 0, span, 1.0)
+        return torch.stack([values.amin(0) - margin, values.amax(0) + margin])
+    corners = checks.box("limits", limits, "2").double().cpu()
+    checks.width("limits", corners, 2)
+    return corners
+
+
+def _gains(
+    utility: R2Utility, goals: Goals, *, values: Tensor, corners: Tensor, sides: list[Tensor]
+) -> np.ndarray:
+    """Return what each point of the grid with these `sides` would add to the `n x 2` values."""
+    utility = goals.adapted(utility, 0, values)
+    utility = utility.spread_over(goals.objectives(torch.cat([values, corners])), 1)
+    num_samples = max(utility.count_parameters(values), 1024)
+    draw = utility.redraw(num_samples=num_samples).draw(values)
+    envelope = draw(goals.objectives(values)).amax(0)
+    rows = goals.objectives(torch.stack(torch.meshgrid(*sides, indexing="xy"), -1))
+    gain = torch.stack([(draw(row) - envelope).relu().mean(-1) for row in rows])
+    return gain.numpy() * np.exp(draw.log_unit)

@@ -1,7 +1,8 @@
 """The utility of a run, after each evaluation."""
 
+import math
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -56,34 +57,43 @@ def utility_trace(
 
 
 def _of_campaign(campaign: Campaign, utility: R2Utility | None) -> tuple[Tensor, R2Utility]:
-    strategy, data = log_of(campaign).strategy, log_of(campaign).data()
-    Y, counts = data.Y, data.valid
-    values = strategy.goals.objectives(Y)
-    valid = counts & values.isfinite().all(-1) & (strategy.goals.margins(Y) <= 0).all(-1)
-    if not valid.any():
+    """Return its objectives, with NaN in the rows that do not count, and a fully given utility."""
+    log = log_of(campaign)
+    goals = log.strategy.goals
+    data = log.data()
+    values = goals.objectives(data.Y)
+    counts = data.valid & values.isfinite().all(-1) & (goals.margins(data.Y) <= 0).all(-1)
+    if not counts.any():
         raise ValueError(
-            f"the campaign must have a complete result within its limits, got none of {len(Y)}"
+            f"the campaign must have a complete result within its limits, got none of {len(data.Y)}"
         )
     check_utility(utility, optional=True)
-    own = strategy.goals.adapted(utility or strategy.utility, strategy.seed, Y)
-    own = own if own.is_given else own.for_reporting().resolve(values[valid])
-    return values.where(valid[:, None], torch.nan), own
+    adapted = goals.adapted(utility or log.strategy.utility, log.strategy.seed, data.Y)
+    if not adapted.is_given:
+        adapted = adapted.for_reporting().resolve(values[counts])
+    return values.where(counts[:, None], torch.nan), adapted
 
 
 def _meaning(campaign: Campaign) -> str:
     """Say in words what a campaign's utility is, with the point that it is measured from."""
-    utility, goals = _of_campaign(campaign, None)[1], log_of(campaign).strategy.goals
+    _, utility = _of_campaign(campaign, None)
+    goals = log_of(campaign).strategy.goals
     names = labels_of(campaign.objectives)
     point = getattr(utility, "ref_point", None)
     if point is None:
         return f"{type(utility).__name__} of {', '.join(names)}\n(higher is better)"
-    parts = zip(names, point.tolist(), goals.signs, goals.targets, strict=True)
-    worst = [f"{n} = {s * v:.3g}" if t != t else f"{n} = {t:g} ± {-v:.3g}" for n, v, s, t in parts]
+    worst = []
+    for name, value, sign, target in zip(
+        names, point.tolist(), goals.signs, goals.targets, strict=True
+    ):
+        if math.isnan(target):
+            worst.append(f"{name} = {sign * value:.3g}")
+        else:
+            worst.append(f"{name} = {target:g} ± {-value:.3g}")
+    if len(worst) > 4:
+        worst = [*worst[:4], "..."]
     unit = "" if utility.bounds is None else ", with each objective in units of its range"
-    return textwrap.fill(
-        f"hypervolume of the front{unit}, from {', '.join(worst[:4])}" + ", ..." * (len(worst) > 4),
-        52,
-    )
+    return textwrap.fill(f"hypervolume of the front{unit}, from {', '.join(worst)}", width=52)
 
 
 def plot_progress(
@@ -118,7 +128,8 @@ def plot_progress(
     """
     title = "utility (higher is better)"
     if isinstance(values, Campaign):
-        title, values = _meaning(values), utility_trace(values)
+        title = _meaning(values)
+        values = utility_trace(values)
     runs = torch.atleast_2d(host("values", values, "seeds x n", (1, 2), allow_nan=True)).numpy()
     positions = np.arange(1, runs.shape[1] + 1) if x is None else host("x", x, "n", 1).numpy()
     if len(positions) != runs.shape[1]:
@@ -133,7 +144,7 @@ def plot_progress(
     if best is None:
         _draw_mean(line, runs)
     else:  # all curves of these axes share the level that stands for zero
-        vars(line)["_regret"] = runs, regret <= 0, []
+        vars(line)["_regret"] = _Regret(logs=runs, reached=regret <= 0, extras=[])
         _draw_regrets(ax)
     ax.set(
         xlabel="evaluations",
@@ -144,37 +155,45 @@ def plot_progress(
     return ax
 
 
+class _Regret(NamedTuple):
+    """What a curve of regrets keeps, to be drawn again when another curve is added.
+
+    Attributes:
+        logs: The `seeds x n` values of log10 of the regret.
+        reached: Where the regret is zero.
+        extras: The artists that were drawn with the curve, and are removed before it is redrawn.
+    """
+
+    logs: np.ndarray
+    reached: np.ndarray
+    extras: list[Any]
+
+
 def _draw_mean(line: Any, runs: np.ndarray) -> list[Any]:
     """Set a line to the mean of `seeds x n` values. Return the band drawn around it, if any."""
-    line.set_ydata(mean := runs.mean(0))
+    mean = runs.mean(0)
+    line.set_ydata(mean)
     line.axes.update_datalim(line.get_xydata())
     line.axes.autoscale_view()
     if len(runs) == 1:
         return []
-    band, style = (
-        2 * runs.std(0, ddof=1),
-        {"color": line.get_color(), "alpha": 0.15, "linewidth": 0},
-    )
+    band = 2 * runs.std(0, ddof=1)
+    style = {"color": line.get_color(), "alpha": 0.15, "linewidth": 0}
     return [line.axes.fill_between(line.get_xdata(), mean - band, mean + band, **style)]
 
 
 def _draw_regrets(ax: Axes) -> None:
-    curves: list[Any] = [
-        (line, *vars(line)["_regret"]) for line in ax.lines if "_regret" in vars(line)
-    ]
-    lowest = min(logs[np.isfinite(logs)].min(initial=np.inf) for _, logs, _, _ in curves)
+    lines = [line for line in ax.lines if "_regret" in vars(line)]
+    regrets: list[_Regret] = [vars(line)["_regret"] for line in lines]
+    lowest = min(regret.logs[np.isfinite(regret.logs)].min(initial=np.inf) for regret in regrets)
     zero = np.floor(lowest if np.isfinite(lowest) else 0.0) - 1
-    for line, logs, reached, extras in curves:
-        while extras:
-            extras.pop().remove()
-        extras += _draw_mean(line, np.where(reached, zero, logs))
-    if any(reached.any() for _, _, reached, _ in curves):
-        place: dict[str, Any] = {
-            "transform": ax.get_yaxis_transform(),
-            "va": "bottom",
-            "color": "0.4",
-        }
-        extras += (
-            ax.axhline(zero, color="0.6", linestyle=":"),
-            ax.text(0.01, zero, "reached", **place),
+    for line, regret in zip(lines, regrets, strict=True):
+        while regret.extras:
+            regret.extras.pop().remove()
+        regret.extras.extend(_draw_mean(line, np.where(regret.reached, zero, regret.logs)))
+    if any(regret.reached.any() for regret in regrets):
+        level = ax.axhline(zero, color="0.6", linestyle=":")
+        text = ax.text(
+            0.01, zero, "reached", transform=ax.get_yaxis_transform(), va="bottom", color="0.4"
         )
+        regrets[-1].extras.extend([level, text])
