@@ -35,7 +35,9 @@ def share_of(distribution: Any, value: float) -> float:
 
 def at_share(distribution: Any, share: float) -> Any:
     """Return the allowed value that lies nearest to a place in the range."""
-    low, high, step = distribution.low, distribution.high, distribution.step
+    low = distribution.low
+    high = distribution.high
+    step = distribution.step
     value = low * (high / low) ** share if distribution.log else low + share * (high - low)
     if step is not None:
         value = low + step * round((value - low) / step)

@@ -89,7 +89,8 @@ def _generate(
     strategy: Any, utility: R2Utility, experiment: Any, *rest: Any, **keywords: Any
 ) -> Any:
     """Refuse a utility that does not fit the objectives at the first trial, not the first model."""
-    if config := experiment.optimization_config:
+    config = experiment.optimization_config
+    if config:
         weights = torch.tensor([w for _, w in config.objective.metric_weights], dtype=torch.double)
         check_usable(utility.rescale(weights), weights)
     return GenerationStrategy.gen(strategy, experiment, *rest, **keywords)
@@ -111,20 +112,13 @@ class ClampFarValues(Transform):
         super().__init__(search_space, experiment_data, adapter, config)
         self._names: list[str] = []
         self._goals = Goals.plain([])
-        if config := getattr(adapter, "_optimization_config", None):
-            weights, limits = dict(config.objective.metric_weights), []
-            self._names = list(weights)
-            for one in config.outcome_constraints:
-                if len(one.metric_weights) == 1 and not one.relative:
-                    name, weight = one.metric_weights[0]
-                    self._names += [name] * (name not in self._names)
-                    side = -1 if (one.op.name == "GEQ") == (weight > 0) else 1
-                    limits.append(Limit(self._names.index(name), side, one.bound / weight))
-            goals = Goals.plain([weight > 0 for weight in weights.values()])
-            self._goals = goals._replace(limits=tuple(limits))
+        optimization_config = getattr(adapter, "_optimization_config", None)
+        if optimization_config:
+            self._names, self._goals = _names_and_goals(optimization_config)
 
     def transform_experiment_data(self, experiment_data: Any) -> Any:
-        table, names = experiment_data.observation_data.copy(), self._names
+        table = experiment_data.observation_data.copy()
+        names = self._names
         arms = experiment_data.arm_data.drop(columns="metadata").select_dtypes(["number", "bool"])
         if not (len(table) and arms.shape[1]) or not names or set(names) - set(table["mean"]):
             return experiment_data
@@ -142,6 +136,22 @@ class ClampFarValues(Transform):
             table["mean", name] = column
             table.loc[column != told, ("sem", name)] = table["sem", name].max()
         return ExperimentData(arm_data=experiment_data.arm_data, observation_data=table)
+
+
+def _names_and_goals(config: Any) -> tuple[list[str], Goals]:
+    """Return the metrics that are objectives or have an absolute limit, and the goals for them."""
+    weights = dict(config.objective.metric_weights)
+    names = list(weights)
+    limits = []
+    for constraint in config.outcome_constraints:
+        if len(constraint.metric_weights) == 1 and not constraint.relative:
+            name, weight = constraint.metric_weights[0]
+            if name not in names:
+                names.append(name)
+            side = -1 if (constraint.op.name == "GEQ") == (weight > 0) else 1
+            limits.append(Limit(names.index(name), side, constraint.bound / weight))
+    goals = Goals.plain([weight > 0 for weight in weights.values()])
+    return names, goals._replace(limits=tuple(limits))
 
 
 class R2Acquisition(Acquisition):
@@ -183,7 +193,8 @@ def _construct_inputs(
         datasets = training_data.values() if isinstance(training_data, dict) else [training_data]
         X_baseline = torch.cat([dataset.X for dataset in datasets]).unique(dim=0)
     if utility_json is None:  # the class was given to Ax directly
-        utility, thresholds = None, ref_point
+        utility = None
+        thresholds = ref_point
     else:
         utility = from_spec(json.loads(utility_json))
     if thresholds is not None:  # Ax signs a user's thresholds, but its objective is also weighted
@@ -217,9 +228,9 @@ def _inferred_by_ax(model: Model, X: Tensor, objective: Any, constraints: list[A
     for constraint in constraints:
         mean = mean[constraint(mean) <= 0]
     Y = objective(mean)
-    return (
-        infer_reference_point(Y[is_pareto_optimal(Y)]) if len(Y) else objective.weights * torch.nan
-    )
+    if not len(Y):
+        return objective.weights * torch.nan
+    return infer_reference_point(Y[is_pareto_optimal(Y)])
 
 
 register_transform(ClampFarValues)

@@ -71,7 +71,8 @@ class R2Sampler(BaseSampler):
         num_initial: int | None = None,
     ) -> None:
         check_utility(utility, optional=True)
-        self._utility, self._seed = utility, resolve_seed(seed)
+        self._utility = utility
+        self._seed = resolve_seed(seed)
         if num_initial is not None:
             self._num_initial = checks.integer("num_initial", num_initial, 0, checks.MAX_POINTS)
         self._context: Any = None  # what `_starts` were fitted to
@@ -98,7 +99,8 @@ class R2Sampler(BaseSampler):
             return at_share(param_distribution, proposal[param_name + _SHARE])
         finished = sum(one.state.is_finished() for one in study.get_trials(deepcopy=False))
         known = _inputs(self.infer_relative_search_space(study, trial))
-        if finished >= (self._strategy(study).count_initial(Domain(known)) if known else 2):
+        num_initial = self._strategy(study).count_initial(Domain(known)) if known else 2
+        if finished >= num_initial:
             warnings.warn(
                 f"R2Sampler draws {param_name!r} at random. It models the parameters that a "
                 "complete trial has had.",
@@ -123,22 +125,26 @@ class R2Sampler(BaseSampler):
             trials = _with_points(study, trial, modelled, varying)
             for _ in range(_ATTEMPTS):
                 point = self._propose(study, trial, modelled, trials)
-                seen, trials = trials, _with_points(study, trial, modelled, varying)
-                if len(trials) == len(seen):
+                num_seen = len(trials)
+                trials = _with_points(study, trial, modelled, varying)
+                if len(trials) == num_seen:
                     break
             for name, distribution in modelled.items():  # in case another range is asked for
                 if hasattr(distribution, "low"):
                     point[name + _SHARE] = share_of(distribution, point[name])
-            text = json.dumps(point)
-            for start in reversed(range(0, len(text), _ATTRIBUTE_LENGTH)):  # the first piece last
-                key, piece = f"{_PROPOSAL}:{start}", text[start : start + _ATTRIBUTE_LENGTH]
-                study._storage.set_trial_system_attr(trial._trial_id, key, piece)
+            _store_proposal(study, trial, point)
         return {name: one.to_external_repr(point[name]) for name, one in search_space.items()}
 
     def _strategy(self, study: Study, num_constraints: int = 0) -> Strategy:
         maximize = [one == StudyDirection.MAXIMIZE for one in study.directions]
         goals = Goals.plain(maximize, num_constraints)
-        return Strategy(goals, self._utility, "auto", self._seed, True, self._num_initial)
+        return Strategy(
+            goals=goals,
+            utility=self._utility,
+            schedule="auto",
+            seed=self._seed,
+            num_initial=self._num_initial,
+        )
 
     def _propose(
         self,
@@ -147,41 +153,65 @@ class R2Sampler(BaseSampler):
         distributions: Distributions,
         trials: list[tuple[FrozenTrial, dict[str, float]]],
     ) -> dict[str, float]:
-        M, done = (
-            len(study.directions),
-            np.array([one.state.is_finished() for one, _ in trials], bool),
-        )
-        rows = [[point.get(name, np.nan) for name in distributions] for _, point in trials]
-        values, inputs = np.reshape(rows, (-1, len(distributions))), _inputs(distributions)
-        complete = [one for one, _ in trials if one.state == TrialState.COMPLETE]
-        is_complete = np.array([one.state == TrialState.COMPLETE for one, _ in trials], bool)
-        whens = learn_whens(inputs, values[is_complete], [list(one.params) for one in complete])
-        domain = Domain(inputs, whens=whens)
-        values = np.where(is_complete[:, None], values, domain.blanked(values))
-        Y = _results([one for one, _ in trials if one.state.is_finished()], M)
+        M = len(study.directions)
+        others = [other for other, _ in trials]
+        is_done = np.array([other.state.is_finished() for other in others], bool)
+        is_running = np.array([other.state == TrialState.RUNNING for other in others], bool)
+        domain, values = _domain_and_values(distributions, trials)
+        Y = _results([other for other in others if other.state.is_finished()], M)
         distances = domain.outside(values)
-        is_remote = distances >= remote_from(distances[done], Y)
+        is_remote = distances >= remote_from(distances[is_done], Y)
         domain = domain.spanning(values[~is_remote])
         X = domain.encode(values)
-        strategy = self._strategy(study, Y.shape[1] - M)
-        # A constraint that the study has gained is absent from all its earlier trials.
-        unasked = added_later(Y, np.ones(len(Y), bool))
-        searched = np.arange(len(Y)) >= strategy.count_initial(domain)
-        arrays = Y, np.nan * Y, domain.counts(values[done]), unasked, searched
-        data = Observations(X[done], *map(torch.from_numpy, arrays))
-        data = data.without(torch.from_numpy(is_remote[done]))
-        pending = X[np.array([one.state == TrialState.RUNNING for one, _ in trials], bool)]
-        if self._context != (context := (study.study_name, distributions)):
-            self._context, self._starts = context, {}
-        rounds = max(0, len(trials) - strategy.count_initial(domain))
-        progress = Progress(trial.number, rounds, self._starts)
-        known = domain, data, pending, pending[:0], Request(1, domain), progress
-        points, (_, _, self._starts) = strategy.ask(*known)
-        # The objective may ask for a parameter that should not apply, so each gets a value.
-        found, spare = domain.decode(points)[0], domain.drawn(trial.number, 1, self._seed)[0]
-        return dict(
-            zip(distributions, np.where(np.isnan(found), spare, found).tolist(), strict=True)
+
+        strategy = self._strategy(study, num_constraints=Y.shape[1] - M)
+        num_initial = strategy.count_initial(domain)
+        data = Observations(
+            X=X[is_done],
+            Y=torch.from_numpy(Y),
+            noise=torch.from_numpy(np.nan * Y),
+            valid=torch.from_numpy(domain.counts(values[is_done])),
+            # A constraint that the study has gained is absent from all its earlier trials.
+            unasked=torch.from_numpy(added_later(Y, np.ones(len(Y), bool))),
+            searched=torch.from_numpy(np.arange(len(Y)) >= num_initial),
         )
+        context = study.study_name, distributions
+        if self._context != context:
+            self._context = context
+            self._starts = {}
+        rounds = max(0, len(trials) - num_initial)
+        pending = X[is_running]
+        points, progress = strategy.ask(
+            domain=domain,
+            data=data.without(torch.from_numpy(is_remote[is_done])),
+            pending=pending,
+            closed=pending[:0],
+            request=Request(1, domain),
+            progress=Progress(num_sobol=trial.number, round=rounds, starts=self._starts),
+        )
+        self._starts = progress.starts
+
+        # The objective may ask for a parameter that should not apply, so each gets a value.
+        found = domain.decode(points)[0]
+        spare = domain.drawn(trial.number, 1, self._seed)[0]
+        point = np.where(np.isnan(found), spare, found)
+        return dict(zip(distributions, point.tolist(), strict=True))
+
+
+def _domain_and_values(
+    distributions: Distributions, trials: list[tuple[FrozenTrial, dict[str, float]]]
+) -> tuple[Domain, np.ndarray]:
+    """Return the domain that the trials show, and their `n x K` values in it.
+
+    The complete trials teach where each parameter applies. That is then assumed of the others.
+    """
+    rows = [[point.get(name, np.nan) for name in distributions] for _, point in trials]
+    values = np.reshape(rows, (-1, len(distributions)))
+    inputs = _inputs(distributions)
+    is_complete = np.array([trial.state == TrialState.COMPLETE for trial, _ in trials], bool)
+    orders = [list(trial.params) for trial, _ in trials if trial.state == TrialState.COMPLETE]
+    domain = Domain(inputs, whens=learn_whens(inputs, values[is_complete], orders))
+    return domain, np.where(is_complete[:, None], values, domain.blanked(values))
 
 
 def _latest(study: Study) -> Distributions:
@@ -189,6 +219,14 @@ def _latest(study: Study) -> Distributions:
     names = {name for one in trials if one.state == TrialState.COMPLETE for name in one.params}
     latest = {name: value for one in trials for name, value in one.distributions.items()}
     return {name: latest[name] for name in sorted(names)}
+
+
+def _store_proposal(study: Study, trial: FrozenTrial, point: dict[str, float]) -> None:
+    """Write the first piece last, so that no other worker reads only a part of the text."""
+    text = json.dumps(point)
+    for start in reversed(range(0, len(text), _ATTRIBUTE_LENGTH)):
+        piece = text[start : start + _ATTRIBUTE_LENGTH]
+        study._storage.set_trial_system_attr(trial._trial_id, f"{_PROPOSAL}:{start}", piece)
 
 
 def _proposal(attributes: dict[str, Any]) -> dict[str, float]:
@@ -200,12 +238,13 @@ def _proposal(attributes: dict[str, Any]) -> dict[str, float]:
 
 
 def _inputs(distributions: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: Choice(list(range(len(one.choices))))
-        if isinstance(one, CategoricalDistribution)
-        else Real(one.low, one.high, one.log, one.step)
-        for name, one in distributions.items()
-    }
+    inputs: dict[str, Any] = {}
+    for name, given in distributions.items():
+        if isinstance(given, CategoricalDistribution):
+            inputs[name] = Choice(list(range(len(given.choices))))
+        else:
+            inputs[name] = Real(given.low, given.high, log=given.log, step=given.step)
+    return inputs
 
 
 def _with_points(
@@ -218,7 +257,8 @@ def _with_points(
     """
     result = []
     for trial in study.get_trials(deepcopy=False):
-        is_complete, is_offered = trial.state == TrialState.COMPLETE, True
+        is_complete = trial.state == TrialState.COMPLETE
+        is_offered = True
         point = {} if is_complete else _proposal(trial.system_attrs)
         has_proposal = bool(point)
         for name in trial.params.keys() & distributions.keys():
@@ -237,12 +277,14 @@ def _with_points(
 
 def _results(trials: list[FrozenTrial], M: int) -> np.ndarray:
     """Return the objectives, then the constraints. NaN is missing, and a row of it a failure."""
-    complete = [trial.state == TrialState.COMPLETE for trial in trials]
-    given = [
-        getattr(t, "constraints", {}) if ok else {} for t, ok in zip(trials, complete, strict=True)
-    ]
-    names = sorted({name for one in given for name in one})
+    complete = {
+        row: trial for row, trial in enumerate(trials) if trial.state == TrialState.COMPLETE
+    }
+    constraints = {row: getattr(trial, "constraints", {}) for row, trial in complete.items()}
+    names = sorted({name for given in constraints.values() for name in given})
     Y = np.full((len(trials), M + len(names)), np.nan)
-    for index in np.flatnonzero(complete):
-        Y[index] = *trials[index].values, *(given[index].get(name, np.nan) for name in names)
-    return Y[:, (np.arange(Y.shape[1]) < M) | ((~np.isnan(Y)).sum(0) >= 2)]
+    for row, trial in complete.items():
+        Y[row] = [*trial.values, *(constraints[row].get(name, np.nan) for name in names)]
+    is_objective = np.arange(Y.shape[1]) < M
+    can_be_modelled = (~np.isnan(Y)).sum(0) >= 2
+    return Y[:, is_objective | can_be_modelled]
