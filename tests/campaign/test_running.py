@@ -170,14 +170,14 @@ def test_each_fixture_opens_whole(path, tmp_path):
 def test_other_files_and_own_utilities_get_a_clear_error(tmp_path):
     with pytest.raises(ValueError, match="campaign saved by r2bo, got an r2bo run"):
         Campaign.load(FIXTURES / "run_v1.json")
-    path, own = tmp_path / "c.json", r2bo.R2Utility(lambda Y: Y)
-    advanced(line(utility=own), 1, 2, trade_off).save(path)
+    path, utility = tmp_path / "c.json", r2bo.R2Utility(lambda Y: Y)
+    advanced(line(utility=utility), 1, 2, trade_off).save(path)
     with pytest.raises(ValueError, match="utility must be given"):
         Campaign.load(path)
-    assert len(Campaign.load(path, utility=own).results) == 2
+    assert len(Campaign.load(path, utility=utility).results) == 2
     path.write_text(path.read_text().replace('"inputs": [', '"inputs": [1, '))
     with pytest.raises(ValueError, match="damaged"):
-        Campaign.load(path, utility=own)
+        Campaign.load(path, utility=utility)
 
 
 def test_a_function_that_cannot_reach_the_workers_uses_no_budget():

@@ -54,8 +54,8 @@ KINDS = [Real(0, 6), Real(0.5, 6, log=True), Real(0, 6, step=0.5), Integer(0, 6)
 def test_any_constraints_that_a_point_meets_give_valid_first_suggestions(kinds, rows):
     inputs, constraints = dict(zip("wxyz", kinds, strict=False)), []
     for coefficients, slack in rows:  # each is met where all inputs are one
-        own = dict(zip(inputs, coefficients, strict=False))
-        constraints.append(Linear(own, sum(own.values()) - slack, sum(own.values()) + slack))
+        terms = dict(zip(inputs, coefficients, strict=False))
+        constraints.append(Linear(terms, sum(terms.values()) - slack, sum(terms.values()) + slack))
     batch = over(Space(inputs, constraints)).ask(6)
     for one in constraints:
         total = batch[list(inputs)] @ list(one.coefficients.values())

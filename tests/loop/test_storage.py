@@ -59,12 +59,12 @@ def test_a_resumed_run_suggests_what_the_unbroken_one_does(options, told, tmp_pa
 
 
 def test_a_users_own_code_is_asked_for_again(tmp_path):
-    own = {"utility": r2bo.R2Utility(lambda Y: Y), "schedule": lambda n: 0.5}
-    unbroken = run(Optimizer(UNIT_SQUARE, 2, **own), bowls, 7)
+    custom = {"utility": r2bo.R2Utility(lambda Y: Y), "schedule": lambda n: 0.5}
+    unbroken = run(Optimizer(UNIT_SQUARE, 2, **custom), bowls, 7)
     unbroken.save(tmp_path / "run.json")
     with pytest.raises(ValueError, match="schedule must be given"):
-        Optimizer.load(tmp_path / "run.json", utility=own["utility"])
-    assert torch.equal(Optimizer.load(tmp_path / "run.json", **own).ask(), unbroken.ask())
+        Optimizer.load(tmp_path / "run.json", utility=custom["utility"])
+    assert torch.equal(Optimizer.load(tmp_path / "run.json", **custom).ask(), unbroken.ask())
 
 
 def test_the_version_1_fixture_opens_whole(tmp_path):
