@@ -1,4 +1,4 @@
-"""The one form that the paper's scalarizations share, which is what the fused back end computes.
+"""The one form that the paper's scalarizations share, which is what the Numba back end computes.
 
 Each reduces the M terms t_m = w_m (y_m - origin_m) to a level, and scores the level by an
 increasing function. So points can be ranked by their levels alone.

@@ -1,8 +1,11 @@
-"""The fused back end: the gain over the envelope and the fat tail, each with its gradient.
+"""The gain over the envelope and the fat tail, each with its gradient, for the Numba back end.
 
 A point improves on a parameter's level only if it exceeds a corner in every objective. The corners
 are kept as 16-bit codes, which rule out most parameters 64 at a time. The rest are packed into full
 vectors, and only those are scored and differentiated.
+
+Throughout, h counts the H samples, c the b candidates, i a candidate's q points, m the M
+objectives, and j the J parameters. `at` is a flat index into the table.
 """
 
 import functools
@@ -42,7 +45,8 @@ from r2bo._utilities.form import MINIMUM
 
 Array = np.ndarray
 SEGMENT = 256  # parameters at a time, whose rows stay in cache for all candidates
-_ONE, _TOP = np.uint64(1), 2**15 - 1
+_ONE = np.uint64(1)
+_TOP = 2**15 - 1  # the largest code
 
 
 class Layout(NamedTuple):
@@ -78,29 +82,47 @@ def _code(frame: Array, m: int, value: float) -> int:
 
 
 @inline
-def _read(frame: Array, Y: Array, point: int, M: int, y: Array, codes: Array) -> None:
-    """Normalize and encode a point of `Y`, counted flat."""
+def first_entry(table: Array, h: int) -> int:
+    """Return where the parameters of sample h start in a table, or in its transpose."""
+    sets, rows, columns = table.shape
+    return (h if sets > 1 else 0) * rows * columns
+
+
+@inline
+def normalize(frame: Array, Y: Array, point: int, M: int, y: Array) -> None:
+    """Write a normalized point to `y`. `point` counts over all dimensions of `Y` but the last."""
     for m in range(M):
         y[m] = (Y.flat[np.uintp(point * M + m)] - frame[0, m]) * frame[1, m]
+
+
+@inline
+def _encode(frame: Array, y: Array, M: int, codes: Array) -> None:
+    for m in range(M):
         codes[m] = _code(frame, m, y[m])
 
 
 @inline
 def _screen(codes: Array, corners: Array, at: int, stride: int, M: int, masks: Array) -> bool:
     """Return whether a point exceeds any of a segment's corners, and mark which in 4 x 64 bits."""
-    a = exceeding_bits(codes, corners, at, stride, M)
-    b = exceeding_bits(codes, corners, at + 64, stride, M)
-    c = exceeding_bits(codes, corners, at + 128, stride, M)
-    d = exceeding_bits(codes, corners, at + 192, stride, M)
-    masks[0], masks[1], masks[2], masks[3] = a, b, c, d
-    return (a | b | c | d) != 0
+    first = exceeding_bits(codes, corners, at, stride, M)
+    second = exceeding_bits(codes, corners, at + 64, stride, M)
+    third = exceeding_bits(codes, corners, at + 128, stride, M)
+    fourth = exceeding_bits(codes, corners, at + 192, stride, M)
+    masks[0] = first
+    masks[1] = second
+    masks[2] = third
+    masks[3] = fourth
+    return (first | second | third | fourth) != 0
 
 
 @inline
 def _refined(
     form: Constants, table: Array, at: int, levels: Array, row: int, y: Array, bits: Any
 ) -> Any:
-    """Keep the bits of the parameters that `y` does improve, if corners tell too little."""
+    """Keep the bits of the parameters that `y` does improve.
+
+    For sums, norms and augmented minima, a point may exceed a corner and still fall far short.
+    """
     result = np.uint64(0)
     while bits:
         j = np.intp(trailing_zeros(bits)) // LANES * LANES
@@ -118,7 +140,8 @@ def _plain_gain(
     result = splat(0.0)
     for j in range(0, SEGMENT, LANES):
         if masks[j // 64] >> np.uint64(j % 64) & np.uint64(2**LANES - 1):
-            bar, reached = load(levels, row + j), level(form, table, at + j, table.shape[2], y)
+            bar = load(levels, row + j)
+            reached = level(form, table, at + j, table.shape[2], y)
             rise = score(form, reached)[0] - score(form, bar)[0]
             result = result + where_greater(reached, bar, rise, splat(0.0))
     return total(result)
@@ -142,23 +165,24 @@ def _keep_best(
     places: Array, ends: Array, gains: Array, weights: Array, kept: Array, best: Array
 ) -> None:
     """For each parameter, keep only the first of the q points whose weighted gain is largest."""
-    for last_pass in (False, True):
-        for i in range(len(ends)):
-            for k in range(i * SEGMENT, ends[i]):
-                at = np.uintp(k)
-                j, value = np.uintp(places[at]), gains[at] * weights[i]
-                if last_pass:
-                    kept[at] = value == best[j]
-                    best[j] = -1.0 if value == best[j] else best[j]
-                else:
-                    best[j] = max(best[j], value)
+    for i in range(len(ends)):
+        for k in range(i * SEGMENT, ends[i]):
+            j = np.uintp(places[np.uintp(k)])
+            best[j] = max(best[j], gains[np.uintp(k)] * weights[i])
+    # The winner resets its parameter's entry, which shuts out ties and clears it for the next call.
+    for i in range(len(ends)):
+        for k in range(i * SEGMENT, ends[i]):
+            j = np.uintp(places[np.uintp(k)])
+            is_best = gains[np.uintp(k)] * weights[i] == best[j]
+            kept[np.uintp(k)] = is_best
+            best[j] = -1.0 if is_best else best[j]
 
 
 @inline
-def _gather(by_parameter: Array, first: int, places: Array, k: int, rows: int, own: Array) -> None:
+def _gather(by_parameter: Array, first: int, places: Array, k: int, rows: int, out: Array) -> None:
     """Copy the parameters at `places[k : k + LANES]` to a table of one vector."""
     for r in range(rows):
-        store(own, r * LANES, gather(by_parameter, first + r, places, k, rows))
+        store(out, r * LANES, gather(by_parameter, first + r, places, k, rows))
 
 
 @inline
@@ -177,58 +201,94 @@ def gain_pass(kind: Kind) -> Any:
         numbers: Numbers, layout: Layout, Y: Array4, weights: Array3, soft: bool, out: Results
     ) -> None:
         """Add the mean gain of `H x b x q x M` points, with `H x b x q` weights or none."""
-        (table, by_parameter, frame, levels, corners), (value, grad_Y, grad_weights) = layout, out
-        (H, b, q, _), (sets, _, padded) = Y.shape, table.shape
-        form, factor = constants(kind, numbers, Y.shape[3], False), 1 / (H * numbers.J)
-        M, weighted, differentiate = form.M, weights.size > 0, grad_Y.size > 0
-        rows, masks = 2 * M if form.shifted else M, np.empty(4, np.uint64)
-        y, codes, own = np.empty(M), np.empty(M, np.int16), np.empty(rows * LANES)
-        # For each of the q points, the places of its parameters, and their gains and slopes
-        places, ends = np.zeros(q * SEGMENT + LANES, np.intp), np.empty(q, np.intp)
-        gains, slopes = np.empty(q * SEGMENT), np.empty(q * SEGMENT * M)
-        kept, shares = np.empty(q * SEGMENT), np.ones(q)
-        best, lanes = np.full(SEGMENT, -1.0), np.arange(0.0, LANES)
-        for part in range(H * padded // SEGMENT):
-            h, skipped = divmod(part * SEGMENT, padded)
-            own_set, row = (h if sets > 1 else 0) * rows * padded, h * padded + skipped
-            at = own_set + skipped
+        table, by_parameter, frame, levels, corners = layout
+        value, grad_Y, grad_weights = out
+        H, b, q, _ = Y.shape
+        padded = table.shape[2]
+        form = constants(kind, numbers, Y.shape[3], False)
+        M = form.M
+        rows = 2 * M if form.shifted else M
+        factor = 1 / (H * numbers.J)
+        weighted = weights.size > 0
+        differentiate = grad_Y.size > 0
+
+        # The current point, the parameters whose corners it exceeds, and one vector of those
+        y = np.empty(M)
+        codes = np.empty(M, np.int16)
+        masks = np.empty(4, np.uint64)
+        parameters = np.empty(rows * LANES)
+        # Point i lists its parameters from `i * SEGMENT` to `ends[i]`: their places in the segment,
+        # their gains and slopes, and whether they count towards the value.
+        ends = np.empty(q, np.intp)
+        places = np.zeros(q * SEGMENT + LANES, np.intp)
+        gains = np.empty(q * SEGMENT)
+        slopes = np.empty(q * SEGMENT * M)
+        kept = np.empty(q * SEGMENT)
+        shares = np.ones(q)
+        best = np.full(SEGMENT, -1.0)
+        lane_numbers = np.arange(0.0, LANES)
+
+        for segment in range(H * padded // SEGMENT):
+            h, skipped = divmod(segment * SEGMENT, padded)
+            # Where the segment starts in the table, its transpose, the levels and the corners
+            table_start = first_entry(table, h)
+            at = table_start + skipped
+            at_transposed = table_start + skipped * rows
+            row = h * padded + skipped
+            first_corner = h * M * padded + skipped
             for c in range(b):
                 found = False
                 for i in range(q):
-                    _read(frame, Y, (h * b + c) * q + i, M, y, codes)
-                    start = end = ends[i] = i * SEGMENT
-                    if not _screen(codes, corners, h * M * padded + skipped, padded, M, masks):
+                    normalize(frame, Y, (h * b + c) * q + i, M, y)
+                    _encode(frame, y, M, codes)
+                    start = i * SEGMENT
+                    ends[i] = start
+                    if not _screen(codes, corners, first_corner, padded, M, masks):
                         continue
                     shares[i] = weights[h, c, i] if weighted else 1.0
                     if q == 1 and not (soft or differentiate):
                         plain = _plain_gain(form, table, at, levels, row, y, masks)
                         value[c] += factor * plain * shares[0]
                         continue
+
+                    # List the parameters that the point may improve.
+                    end = start
                     for word in range(4):
-                        bits, j = masks[word], 64 * word
+                        bits = masks[word]
+                        j = 64 * word
                         if form.reduction > MINIMUM or kind.augmented:
                             bits = _refined(form, table, at + j, levels, row + j, y, bits)
                         end = _append(bits, j, places, end)
-                    ends[i], found = end, True
+                    ends[i] = end
+                    found = True
                     for k in range(LANES):  # the last vector is filled up with a valid place
                         places[np.uintp(end + k)] = 0
+
+                    # Score them, one full vector at a time.
                     for k in range(start, end, LANES):
-                        _gather(by_parameter, own_set + skipped * rows, places, k, rows, own)
+                        _gather(by_parameter, at_transposed, places, k, rows, parameters)
                         bar = gather(levels, row, places, k, 1)
-                        term, slope = gain(form, own, y, bar, soft, slopes, k * M)
+                        term, slope = gain(form, parameters, y, bar, soft, slopes, k * M)
                         store(gains, k, term)
-                        live = where_greater(splat(end - k), load(lanes, 0), splat(1), splat(0))
-                        store(kept, k, live)
+                        left = splat(end - k)
+                        is_listed = where_greater(left, load(lane_numbers, 0), splat(1), splat(0))
+                        store(kept, k, is_listed)
                         if differentiate:
-                            pull_back(form, own, slope, slopes, k * M)
-                if found and q > 1:
+                            pull_back(form, parameters, slope, slopes, k * M)
+                if not found:
+                    continue
+
+                # Add up, for each parameter, what its best point gains.
+                if q > 1:
                     _keep_best(places, ends, gains, shares, kept, best)
-                for i in range(q if found else 0):
+                for i in range(q):
                     mean = factor * _sum(gains, 1, 0, kept, i * SEGMENT, ends[i])
                     value[c] += shares[i] * mean
-                    if differentiate and weighted:
+                    if not differentiate:
+                        continue
+                    if weighted:
                         grad_weights[h, c, i] += mean
-                    for m in range(M if differentiate else 0):
+                    for m in range(M):
                         rise = _sum(slopes, M, m * LANES, kept, i * SEGMENT, ends[i])
                         grad_Y[h, c, i, m] += factor * shares[i] * frame[1, m] * rise
 
@@ -242,34 +302,49 @@ def tail_pass(kind: Kind) -> Any:
         numbers: Numbers, layout: Layout, Y: Array4, weights: Array3, sums: Sums, out: Results
     ) -> None:
         """Add the fat tail, for the same arguments as the gain's."""
-        (_, by_parameter, frame, levels, _), (value, grad_Y, grad_weights) = layout, out
-        (_, b, q, _), (sets, padded, rows), count = Y.shape, by_parameter.shape, sums.tail_count
-        form, factor = constants(kind, numbers, Y.shape[3], False), sums.height / count
-        M, weighted, differentiate = form.M, weights.size > 0, grad_Y.size > 0
-        y, codes, own = np.empty(M), np.empty(M, np.int16), np.empty(rows * LANES)
+        _, by_parameter, frame, levels, _ = layout
+        value, grad_Y, grad_weights = out
+        _, b, q, _ = Y.shape
+        _, padded, rows = by_parameter.shape
+        form = constants(kind, numbers, Y.shape[3], False)
+        M = form.M
+        count = sums.tail_count
+        factor = sums.height / count / sums.tail_samples
+        weighted = weights.size > 0
+        differentiate = grad_Y.size > 0
+
+        y = np.empty(M)
+        parameters = np.empty(rows * LANES)
+        # A sample's `count` parameters are filled up to whole vectors, with others that weigh zero.
         order = np.arange(count + -count % LANES)
-        kept, terms, slopes = 1.0 * (order < count), np.empty(len(order)), np.empty(len(order) * M)
+        kept = 1.0 * (order < count)
+        terms = np.empty(len(order))
+        slopes = np.empty(len(order) * M)
+
         for h in range(sums.tail_samples):
             places = (h * count + order) % numbers.J
+            table_start = first_entry(by_parameter, h)
             for item in range(b * q):
                 c, i = divmod(item, q)
                 if value[c] > sums.negligible_beside:
                     continue
-                _read(frame, Y, h * b * q + item, M, y, codes)
+                normalize(frame, Y, h * b * q + item, M, y)
                 for k in range(0, count, LANES):
-                    _gather(by_parameter, h % sets * rows * padded, places, k, rows, own)
+                    _gather(by_parameter, table_start, places, k, rows, parameters)
                     bar = gather(levels, h * padded, places, k, 1)
-                    term, slope = tail(form, own, y, bar, sums.width, slopes, k * M)
+                    term, slope = tail(form, parameters, y, bar, sums.width, slopes, k * M)
                     store(terms, k, term)
-                    pull_back(form, own, slope, slopes, k * M)
-                unit, share = factor / sums.tail_samples, weights[h, c, i] if weighted else 1.0
-                mean = unit * _sum(terms, 1, 0, kept, 0, count)
+                    pull_back(form, parameters, slope, slopes, k * M)
+                share = weights[h, c, i] if weighted else 1.0
+                mean = factor * _sum(terms, 1, 0, kept, 0, count)
                 value[c] += share * mean
-                if differentiate and weighted:
+                if not differentiate:
+                    continue
+                if weighted:
                     grad_weights[h, c, i] += mean
-                for m in range(M if differentiate else 0):
+                for m in range(M):
                     rise = _sum(slopes, M, m * LANES, kept, 0, count)
-                    grad_Y[h, c, i, m] += unit * share * frame[1, m] * rise
+                    grad_Y[h, c, i, m] += factor * share * frame[1, m] * rise
 
     return add_tail
 
@@ -279,21 +354,29 @@ def raiser(kind: Kind) -> Any:
     @compiled(*kind)
     def raise_levels(numbers: Numbers, layout: Layout, Y: Array3, feasible: Array2) -> None:
         """Raise the levels to the feasible ones of `H x n x M` points, and fill in any corners."""
-        (table, _, frame, levels, corners), (H, n, M) = layout, Y.shape
-        (sets, rows, padded), form = table.shape, constants(kind, numbers, M, False)
-        y, codes, lanes = np.empty(M), np.empty(M, np.int16), np.empty(padded)
+        table, _, frame, levels, corners = layout
+        H, n, M = Y.shape
+        padded = table.shape[2]
+        form = constants(kind, numbers, M, False)
+        y = np.empty(M)
+        thresholds = np.empty(padded)  # one objective's corners, before they are encoded
         for h in range(H):
-            at = (h if sets > 1 else 0) * rows * padded
+            at = first_entry(table, h)
+            row = h * padded
             for i in range(n):
-                _read(frame, Y, h * n + i, M, y, codes)
-                for j in range(0, numbers.J if feasible[h, i] else 0, LANES):
+                if not feasible[h, i]:
+                    continue
+                normalize(frame, Y, h * n + i, M, y)
+                for j in range(0, numbers.J, LANES):
                     reached = level(form, table, at + j, padded, y)
-                    store(levels, h * padded + j, maximum(reached, load(levels, h * padded + j)))
-            for m in range(M if corners.size else 0):
+                    store(levels, row + j, maximum(reached, load(levels, row + j)))
+            if corners.size == 0:
+                continue
+            for m in range(M):
                 for j in range(0, padded, LANES):
-                    bar = load(levels, h * padded + j)
-                    store(lanes, j, corner(form, table, at + j, padded, m, bar))
+                    bar = load(levels, row + j)
+                    store(thresholds, j, corner(form, table, at + j, padded, m, bar))
                 for j in range(padded):
-                    corners[h, m, j] = _code(frame, m, lanes[j]) - 1 if j < numbers.J else _TOP
+                    corners[h, m, j] = _code(frame, m, thresholds[j]) - 1 if j < numbers.J else _TOP
 
     return raise_levels

@@ -1,4 +1,4 @@
-"""A `Form` on one vector of parameters, for the fused back end: its level, score and slopes.
+"""A `Form` on one vector of parameters, for the Numba back end: its level, score and slopes.
 
 The vector starts at `at` in a table whose rows are `stride` apart. The first M rows hold weights.
 If the form is `shifted`, M more hold the weights times the origin. Otherwise all parameters share
@@ -59,6 +59,8 @@ class Numbers(NamedTuple):
 
 
 class Constants(NamedTuple):
+    """A `Kind` with its `Numbers`. The compiler folds in the fields that the `Kind` fixes."""
+
     reduction: int
     shifted: bool
     gamma: float
@@ -71,9 +73,11 @@ class Constants(NamedTuple):
 
 @inline
 def constants(kind: Kind, numbers: Numbers, M: int, by_lane: bool) -> Constants:
-    gamma, p = numbers.gamma if kind.augmented else 0.0, 2.0 if kind.euclidean else numbers.p
+    gamma = numbers.gamma if kind.augmented else 0.0
+    p = 2.0 if kind.euclidean else numbers.p
+    size = kind.size or M
     return Constants(
-        kind.reduction, kind.shifted, gamma, p, numbers.q, kind.size or M, kind.squarings, by_lane
+        kind.reduction, kind.shifted, gamma, p, numbers.q, size, kind.squarings, by_lane
     )
 
 
@@ -94,8 +98,11 @@ def _term(form: Constants, table: Array, at: int, stride: int, y: Array, m: int)
 def _add_linear(
     form: Constants, value: Vector, table: Array, at: int, stride: int, y: Array
 ) -> Vector:
-    for m in range(form.M if form.gamma else 0):
-        value = value + load(table, at + m * stride) * (splat(form.gamma) * _objective(form, y, m))
+    """Add gamma sum_m w_m y_m."""
+    if form.gamma:
+        for m in range(form.M):
+            weight = load(table, at + m * stride)
+            value = value + weight * (splat(form.gamma) * _objective(form, y, m))
     return value
 
 
@@ -108,23 +115,27 @@ def level(form: Constants, table: Array, at: int, stride: int, y: Array) -> Vect
             result = minimum(result, term)
         elif form.reduction == SUM:
             result = result + term
+        elif form.p == 2:
+            result = result + term * term
         else:
-            result = result + (
-                term * term if form.p == 2 else power(term * term, splat(form.p / 2))
-            )
+            result = result + power(term * term, splat(form.p / 2))
     if form.reduction <= SUM:
         return _add_linear(form, result, table, at, stride, y)
-    return splat(0.0) - (sqrt(result) if form.p == 2 else power(result, splat(1 / form.p)))
+    norm = sqrt(result) if form.p == 2 else power(result, splat(1 / form.p))
+    return splat(0.0) - norm
 
 
 @inline
 def score(form: Constants, level: Vector) -> tuple[Vector, Vector]:
     """Return the score of a level, and its derivative."""
     if form.reduction == VOLUME:
-        lower, square, exponent = splat(1.0), level, form.M - 1
+        lower = splat(1.0)  # becomes level^(M - 1), by repeated squaring
+        square = level
+        exponent = form.M - 1
         while exponent:
             lower = lower * square if exponent & 1 else lower
-            square, exponent = square * square, exponent >> 1
+            square = square * square
+            exponent >>= 1
         return lower * level, lower * splat(form.M)
     if form.reduction <= SUM or form.q == 1:
         return level, splat(1.0)
@@ -135,49 +146,66 @@ def score(form: Constants, level: Vector) -> tuple[Vector, Vector]:
 @inline
 def corner(form: Constants, table: Array, at: int, stride: int, m: int, bar: Vector) -> Vector:
     """Return what objective m must exceed for the level to exceed `bar`."""
-    weight, none = load(table, at + m * stride), splat(-math.inf)
+    weight = load(table, at + m * stride)
+    no_limit = splat(-math.inf)
     if form.gamma or form.reduction == SUM:
-        return none
+        return no_limit
     if form.shifted:
         bar = bar + load(table, at + (form.M + m) * stride)
-    return where_greater(weight, splat(0.0), bar / weight, none)
+    return where_greater(weight, splat(0.0), bar / weight, no_limit)
+
+
+@inline
+def _soft_power(form: Constants, value: Vector) -> Vector:
+    """Raise a value to the order of the soft minimum."""
+    for _ in range(form.squarings):
+        value = value * value
+    return value
+
+
+@inline
+def _soft_root(form: Constants, inverse: Vector, total: Vector) -> Vector:
+    """Return the root of `inverse` = 1 / `total` that has the order of the soft minimum.
+
+    It is taken in single precision, which is fast, and then corrected to second order.
+    """
+    root = rough_root(inverse, form.squarings)
+    error = _soft_power(form, root) * total - splat(1.0)
+    exponent = 1 / (1 << form.squarings)
+    return root - root * error * (splat(exponent) - error * splat(exponent * (exponent + 1) / 2))
 
 
 @inline
 def gain(
     form: Constants, table: Array, y: Array, bar: Vector, soft: bool, out: Array, at: int
 ) -> tuple[Vector, Vector]:
-    """Return the gain of a level above `bar`, as `torch_backend._gain` does, for one vector.
+    """Return the gain of a level above `bar`, as `_gain` in `torch/gains.py` does, for one vector.
 
     Its slope in each term is the second result times one of M vectors, written to `out` from `at`.
     """
-    one, reached = splat(1.0), level(form, table, 0, LANES, y)
+    zero = splat(0.0)
+    one = splat(1.0)
+    reached = level(form, table, 0, LANES, y)
     if form.reduction > MINIMUM:
         _level_slopes(form, table, y, reached, out, at)
         value, slope = score(form, reached)
         return value - score(form, bar)[0], slope
-    lowest, shares = maximum(reached - bar, splat(0.0)), splat(0.0)
+
+    lowest = maximum(reached - bar, zero)  # the least of the terms' excesses over the bar
+    shares = zero
     for m in range(form.M):
         term = _add_linear(form, _term(form, table, 0, LANES, y, m), table, 0, LANES, y)
-        share = ratio = lowest / maximum(term - bar, splat(1e-300))
+        ratio = lowest / maximum(term - bar, splat(1e-300))
         if soft:  # a share below 1e-30 is dropped, since numbers near underflow are slow
-            share = where_greater(
-                ratio, splat(1e-30 ** (1 / (1 << form.squarings))), ratio, splat(0)
-            )
-            for _ in range(form.squarings):
-                share = share * share
-        else:
-            share = where_greater(one, ratio, splat(0.0), one)
+            least_ratio = splat(1e-30 ** (1 / (1 << form.squarings)))
+            share = _soft_power(form, where_greater(ratio, least_ratio, ratio, zero))
+        else:  # one for each term that is the least, and else zero
+            share = where_greater(one, ratio, zero, one)
         store(out, at + m * LANES, share * ratio)
         shares = shares + share
-    inverse = one / maximum(shares, one)
-    root = one
-    if soft:  # a root in single precision, which is fast, then corrected to second order
-        root = share = rough_root(inverse, form.squarings)
-        for _ in range(form.squarings):
-            share = share * share
-        error, step = share * maximum(shares, one) - one, 1 / (1 << form.squarings)
-        root = root - root * error * (splat(step) - error * splat(step * (step + 1) / 2))
+    shares = maximum(shares, one)
+    inverse = one / shares
+    root = _soft_root(form, inverse, shares) if soft else one
     value, slope = score(form, bar + lowest * root)
     return value - score(form, bar)[0], slope * root * inverse
 
@@ -186,15 +214,19 @@ def gain(
 def tail(
     form: Constants, table: Array, y: Array, bar: Vector, width: float, out: Array, at: int
 ) -> tuple[Vector, Vector]:
-    """As `gain`, for the fat tail of `torch_backend._tail`."""
-    zero, one, far, inverse = splat(0.0), splat(1.0), splat(1e100), splat(1 / width)
+    """As `gain`, for the fat tail of `_tail` in `torch/gains.py`."""
+    zero = splat(0.0)
+    one = splat(1.0)
+    far = splat(1e100)  # a cap on gaps, so that their squares stay finite
+    inverse = splat(1 / width)
     if form.reduction > MINIMUM:
         reached = level(form, table, 0, LANES, y)
         _level_slopes(form, table, y, reached, out, at)
         factor = minimum(maximum(bar - reached, zero) * inverse, far)
         squares = factor * factor
     else:
-        factor, squares = one, zero
+        factor = one
+        squares = zero
         for m in range(form.M):
             term = _add_linear(form, _term(form, table, 0, LANES, y, m), table, 0, LANES, y)
             gap = minimum(maximum(bar - term, zero) * inverse, far)
@@ -215,7 +247,8 @@ def _level_slopes(
         if form.reduction != SUM:
             slope = _term(form, table, 0, LANES, y, m) / level
             square = slope * slope
-            slope = slope if form.p == 2 else slope * power(square, splat(form.p / 2 - 1))
+            if form.p != 2:
+                slope = slope * power(square, splat(form.p / 2 - 1))
             slope = where_greater(square, zero, slope, zero)
         store(out, at + m * LANES, slope)
 
@@ -224,9 +257,11 @@ def _level_slopes(
 def pull_back(form: Constants, table: Array, factor: Vector, out: Array, at: int) -> None:
     """Turn the slopes in the terms, as `gain` and `tail` give them, into slopes in `y`."""
     linear = splat(0.0)
-    for m in range(form.M if form.gamma else 0):
-        linear = linear + load(out, at + m * LANES) * splat(form.gamma)
+    if form.gamma:
+        for m in range(form.M):
+            linear = linear + load(out, at + m * LANES) * splat(form.gamma)
     for m in range(form.M):
         slope = load(out, at + m * LANES)
-        slope = slope + linear if form.gamma else slope
+        if form.gamma:
+            slope = slope + linear
         store(out, at + m * LANES, slope * factor * load(table, m * LANES))
