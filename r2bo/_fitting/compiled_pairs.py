@@ -14,17 +14,24 @@ def covariances(
 ) -> tuple[Array, Array, Array]:
     """Return the covariance of `D x n` scaled inputs, the same without noise, and its slopes."""
     D, n = Z.shape
-    K, signal, slopes = np.empty((n, n)), np.empty((n, n)), np.empty((n, n))
+    K = np.empty((n, n))
+    signal = np.empty((n, n))
+    slopes = np.empty((n, n))
     for i in range(n):
-        row, own, slope = K[i], signal[i], slopes[i]
+        row = K[i]
+        signal_row = signal[i]
+        slope_row = slopes[i]
         row[:] = 0.0
         for d in range(D):
-            z, others = Z[d, i], Z[d]
+            z = Z[d, i]
+            others = Z[d]
             for j in range(i + 1):
                 row[j] += (z - others[j]) ** 2
         for j in range(i + 1):
-            value, change = correlation(nu, row[j])
-            row[j], own[j], slope[j] = amplitude * value, amplitude * value, amplitude * change
+            value, slope = correlation(nu, row[j])
+            row[j] = amplitude * value
+            signal_row[j] = amplitude * value
+            slope_row[j] = amplitude * slope
         row[i] += noise[i]
     return K, signal, slopes
 
@@ -39,16 +46,21 @@ def loss_gradient(
     """
     # d loss = tr(W dK) / 2 with W = K^-1 - alpha alpha^T, and dK / d log l = -slope (z - z')^2
     D, n = Z.shape
-    gradient, weights, by_noise = np.zeros(D + 2), np.empty(n), np.empty(n)
+    gradient = np.zeros(D + 2)
+    weights = np.empty(n)
+    by_noise = np.empty(n)
     for i in range(n):
         by_noise[i] = 0.5 * (inverse[i, i] - alpha[i] ** 2)
         total = by_noise[i] * signal[i, i]
         for j in range(i):
             W = inverse[i, j] - alpha[i] * alpha[j]
-            weights[j], total = W * slopes[i, j], total + W * signal[i, j]
+            weights[j] = W * slopes[i, j]
+            total += W * signal[i, j]
         gradient[D] += total
         for d in range(D):
-            total, z, others = 0.0, Z[d, i], Z[d]
+            total = 0.0
+            z = Z[d, i]
+            others = Z[d]
             for j in range(i):
                 total += weights[j] * (z - others[j]) ** 2
             gradient[d] -= total

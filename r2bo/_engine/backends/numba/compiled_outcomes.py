@@ -12,14 +12,28 @@ _BEND = 1 / math.sqrt(3)  # where the Cauchy density of BoTorch's `fatmoid` has 
 
 @inline
 def _sigmoid(margin: float, fat: bool) -> tuple[float, float, float]:
-    """Return a sigmoid as a factor and the log of another, and the slope of its log."""
+    """Return a sigmoid as the two parts of `factor * exp(log)`, and the slope of its log."""
     if fat:
         distance = min(abs(margin), 1e100) + _BEND
         density = 1 / (1 + distance * distance)
         value = 2 / 3 * density if margin < 0 else 1 - 2 / 3 * density
         return value, 0.0, 4 / 3 * distance * density * (density / value)
     small = math.exp(-abs(margin))
-    return 1 / (1 + small), min(margin, 0.0), (1.0 if margin < 0 else small) / (1 + small)
+    slope = (1.0 if margin < 0 else small) / (1 + small)
+    return 1 / (1 + small), min(margin, 0.0), slope
+
+
+@inline
+def _combine(weights: Array, logs: Array, c: int, shift: float) -> float:
+    """Multiply batch c of `H x b x q` weights by `exp(logs - shift)`. Return their largest."""
+    H, _, q = weights.shape
+    largest = 0.0
+    for h in range(H):
+        for i in range(q):
+            if logs[h, c, i] != shift:
+                weights[h, c, i] *= math.exp(logs[h, c, i] - shift)
+            largest = max(largest, weights[h, c, i])
+    return largest
 
 
 @compiled(fastmath={"contract"})
@@ -31,10 +45,15 @@ def forward(
     `fat` is one for each constraint whose sigmoid has a fat tail, and zero for the others.
     If `relative`, each batch's weights are divided by their largest, whose log is that last result.
     """
-    (H, b, q, outputs), C = samples.shape, len(eta)
-    M, rows = affine.shape[1] - C, samples.reshape(-1, outputs)
-    Y, slopes = np.empty((len(rows), M)), np.empty((len(rows), C))
-    weights, logs = np.ones(len(rows)), np.zeros(len(rows))
+    H, b, q, outputs = samples.shape
+    C = len(eta)
+    M = affine.shape[1] - C
+    rows = samples.reshape(-1, outputs)
+    Y = np.empty((len(rows), M))
+    slopes = np.empty((len(rows), C))
+    # Each weight is held as `factors * exp(logs)`, so that it cannot underflow.
+    factors = np.ones(len(rows))
+    logs = np.zeros(len(rows))
     for i in range(len(rows)):
         for k in range(M + C):
             value = affine[outputs, k]
@@ -44,22 +63,26 @@ def forward(
                 Y[i, k] = value
                 continue
             factor, log, slope = _sigmoid(-value / eta[k - M], fat[k - M] > 0)
-            weights[i], logs[i], slopes[i, k - M] = weights[i] * factor, logs[i] + log, slope
-            if weights[i] < 1e-100:  # moved to the log before it can underflow
-                weights[i], logs[i] = 1.0, logs[i] + math.log(weights[i])
-    shares, powers, top = weights.reshape(H, b, q), logs.reshape(H, b, q), np.zeros(b)
-    for c in range(b if C else 0):
-        shift, most = powers[:, c].max() if relative else 0.0, 0.0
-        for h in range(H):
-            for i in range(q):
-                if powers[h, c, i] != shift:
-                    shares[h, c, i] *= math.exp(powers[h, c, i] - shift)
-                most = max(most, shares[h, c, i])
-        for h in range(H if relative else 0):
-            for i in range(q):
-                shares[h, c, i] /= most
-        top[c] = shift + math.log(most) if relative else 0.0
-    return Y.reshape(H, b, q, M), shares, slopes, top
+            factors[i] *= factor
+            logs[i] += log
+            slopes[i, k - M] = slope
+            if factors[i] < 1e-100:
+                logs[i] += math.log(factors[i])
+                factors[i] = 1.0
+
+    weights = factors.reshape(H, b, q)
+    logs_by_batch = logs.reshape(H, b, q)
+    log_largest = np.zeros(b)
+    if C > 0:
+        for c in range(b):
+            shift = logs_by_batch[:, c].max() if relative else 0.0
+            largest = _combine(weights, logs_by_batch, c, shift)
+            if relative:
+                for h in range(H):
+                    for i in range(q):
+                        weights[h, c, i] /= largest
+                log_largest[c] = shift + math.log(largest)
+    return Y.reshape(H, b, q, M), weights, slopes, log_largest
 
 
 @compiled(fastmath={"contract"})
@@ -72,14 +95,18 @@ def backward(
     eta: Array1,
 ) -> Array:
     """Return the gradient in the samples."""
-    (H, b, q, M), outputs = grad_Y.shape, len(affine) - 1
-    rows, result = grad_Y.reshape(-1, M), np.zeros((H * b * q, outputs))
+    H, b, q, M = grad_Y.shape
+    outputs = len(affine) - 1
+    rows = grad_Y.reshape(-1, M)
+    result = np.zeros((H * b * q, outputs))
     for i in range(len(rows)):
         for k in range(M + len(eta)):
             if k < M:
                 grad = rows[i, k]
             else:
                 grad = -grad_weights.flat[i] * weights.flat[i] * slopes[i, k - M] / eta[k - M]
-            for o in range(outputs if grad else 0):
+            if not grad:
+                continue
+            for o in range(outputs):
                 result[i, o] += grad * affine[o, k]
     return result.reshape(H, b, q, outputs)

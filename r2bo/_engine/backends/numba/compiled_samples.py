@@ -37,25 +37,40 @@ def _between(x: Array, other: Array, frame: Array, nu: float) -> tuple[float, fl
 
 @inline
 def _factor(
-    x: Array, rows: Array, r: int, width: int, gp: tuple[Array, Array, float], L: Array
+    x: Array, products: Array, r: int, width: int, frame: Array, tasks: Array, nu: float, L: Array
 ) -> None:
     """Write the Cholesky factor of the conditional covariance of one batch's qT values."""
-    frame, tasks, nu = gp
     T = len(tasks)
     for i in range(len(L)):
         point, task = divmod(i, T)
-        own, least = rows[point, task * width :], JITTER * tasks[task, task]
-        left = tasks[task, task] - _dot(own, own, r)
+        whitened = products[point, task * width :]
+        jitter = JITTER * tasks[task, task]
+        left = tasks[task, task] - _dot(whitened, whitened, r)
         for j in range(i):
-            other, second = divmod(j, T)
+            other, other_task = divmod(j, T)
             prior = 1.0 if point == other else _between(x[point], x[other], frame, nu)[0]
-            rest = prior * tasks[task, second] - _dot(own, rows[other, second * width :], r)
+            prior_covariance = prior * tasks[task, other_task]
+            covariance = prior_covariance - _dot(whitened, products[other, other_task * width :], r)
             # No entry can explain more than the variance that is left. Rounding may say otherwise
             # where a GP is very smooth, and each further point would multiply that error.
-            most = math.sqrt(max(left, 0.0) + least)
-            L[i, j] = min(max((rest - _dot(L[i], L[j], j)) / L[j, j], -most), most)
+            most = math.sqrt(max(left, 0.0) + jitter)
+            entry = (covariance - _dot(L[i], L[j], j)) / L[j, j]
+            L[i, j] = min(max(entry, -most), most)
             left -= L[i, j] ** 2
-        L[i, i] = math.sqrt(max(left, 0.0) + least)
+        L[i, i] = math.sqrt(max(left, 0.0) + jitter)
+
+
+@inline
+def _correlate(x: Array, points: Array, frame: Array, nu: float, row: Array, slopes: Array) -> None:
+    """Write a point's correlations with the `D x n` scaled known points, and their slopes."""
+    D, n = points.shape
+    row[:] = 0.0
+    for d in range(D):
+        scaled = (x[d] - frame[0, d]) * frame[1, d]
+        for i in range(n):
+            row[i] += (scaled - points[d, i]) ** 2
+    for i in range(n):
+        row[i], slopes[i] = correlation(nu, row[i])
 
 
 @reordering
@@ -104,39 +119,49 @@ def forward(
         X: `b x q x D` points.
         out: `H x b x q x outputs`, with H at most S members.
     """
-    (G, D, n), (b, q, _), (_, N, S), T = points.shape, X.shape, normals.shape, tasks.shape[1]
-    width, tile, outputs, flat = r + S, max(1, _TILE // q), out.shape[3], out.reshape(-1)
-    kept, S = b if keep else min(b, tile), len(out) // members
-    rows, slopes = np.zeros((min(b, tile) * q + ROWS, n)), np.empty((G, kept * q, n))
-    products = np.empty((G, kept * q + ROWS, panels.shape[1] * LANES))
-    factors = np.empty((G, kept, N, N))
+    G, _, n = points.shape
+    b, q, _ = X.shape
+    N = normals.shape[1]
+    T = tasks.shape[1]
+    width = r + normals.shape[2]
+    S = len(out) // members  # which may be fewer than there are draws
+    outputs = out.shape[3]
+    flat_out = out.reshape(-1)
+    sample_stride = members * b * q * outputs
+
+    tile = max(1, _TILE // q)
+    num_kept = b if keep else min(b, tile)  # unless they are kept, each tile overwrites the last
+    rows = np.zeros((min(b, tile) * q + ROWS, n))
+    slopes = np.empty((G, num_kept * q, n))
+    products = np.empty((G, num_kept * q + ROWS, panels.shape[1] * LANES))
+    factors = np.empty((G, num_kept, N, N))
+
     for start in range(0, b, tile):
-        count, at = min(tile, b - start), start if keep else 0
+        count = min(tile, b - start)
+        at = start if keep else 0
         for g in range(G):
             nu = smoothness[g]
             for k in range(count * q):
-                row, slope = rows[k], slopes[g, at * q + k]
-                row[:] = 0.0
-                for d in range(D):
-                    scaled = (X[start + k // q, k % q, d] - frame[g, 0, d]) * frame[g, 1, d]
-                    for i in range(n):
-                        row[i] += (scaled - points[g, d, i]) ** 2
-                for i in range(n):
-                    row[i], slope[i] = correlation(nu, row[i])
-            own = products[g, at * q :]
-            multiply(rows, count * q, panels[g], extents[g], own)
-            first, output = (g, column) if members > 1 else (0, column + g * T)
+                x = X[start + k // q, k % q]
+                _correlate(x, points[g], frame[g], nu, rows[k], slopes[g, at * q + k])
+            tile_products = products[g, at * q :]
+            multiply(rows, count * q, panels[g], extents[g], tile_products)
+            # An ensemble's GPs give different samples, and other GPs give different outputs.
+            first_sample = g if members > 1 else 0
+            first_output = column if members > 1 else column + g * T
             for c in range(count):
                 L = factors[g, at + c]
-                _factor(X[start + c], own[c * q :], r, width, (frame[g], tasks[g], nu), L)
+                _factor(X[start + c], tile_products[c * q :], r, width, frame[g], tasks[g], nu, L)
                 for i in range(N):
-                    point, task = c * q + i // T, i % T
-                    sample = own[point, task * width + r :]
+                    point = c * q + i // T
+                    task = i % T
+                    sample = tile_products[point, task * width + r :]  # starts as the mean shifts
                     for j in range(i + 1):
                         _add(sample, L[i, j], normals[g, j], S, 0.0 if j else constant[g, task])
-                    place = (first * b * q + start * q + point) * outputs + output + task
+                    out_row = first_sample * b * q + start * q + point
+                    place = out_row * outputs + first_output + task
                     for s in range(S):
-                        flat[np.uintp(place + s * members * b * q * outputs)] = sample[s]
+                        flat_out[np.uintp(place + s * sample_stride)] = sample[s]
     return slopes, products, factors
 
 
@@ -161,46 +186,71 @@ def backward(
     grad_X: Array3,
 ) -> None:
     """Add the gradient in `X` to `grad_X`, given that in `out`. The matrix comes transposed."""
-    (G, D, n), (b, q, _), (_, N, S), T = points.shape, X.shape, normals.shape, tasks.shape[1]
-    width, outputs, flat = r + S, grad_out.shape[3], grad_out.reshape(-1)
-    grads, grad_L = np.zeros((b * q + ROWS, T * width)), np.empty((N, N))
+    G, D, n = points.shape
+    b, q, _ = X.shape
+    _, N, S = normals.shape
+    T = tasks.shape[1]
+    width = r + S
+    outputs = grad_out.shape[3]
+    flat_grad = grad_out.reshape(-1)
+    sample_stride = members * b * q * outputs
+
+    grad_products = np.zeros((b * q + ROWS, T * width))
+    grad_L = np.empty((N, N))
     grad_rows = np.empty((b * q + ROWS, panels.shape[1] * LANES))
+
     for g in range(G):
-        first, output = (g, column) if members > 1 else (0, column + g * T)
+        first_sample = g if members > 1 else 0
+        first_output = column if members > 1 else column + g * T
         for c in range(b):
-            L, own, white = factors[g, c], grads[c * q :], products[g, c * q :]
+            L = factors[g, c]
+            batch = products[g, c * q :]
+            grad_batch = grad_products[c * q :]
+
+            # From the samples to their mean shifts and to the Cholesky factor
             for i in range(N):
                 point, task = divmod(i, T)
-                own[point, task * width : task * width + r] = 0.0
-                grad = own[point, task * width + r :]
-                place = ((first * b + c) * q + point) * outputs + output + task
+                grad_batch[point, task * width : task * width + r] = 0.0
+                grad_sample = grad_batch[point, task * width + r :]
+                out_row = (first_sample * b + c) * q + point
+                place = out_row * outputs + first_output + task
                 for s in range(S):
-                    grad[s] = flat[np.uintp(place + s * members * b * q * outputs)]
+                    grad_sample[s] = flat_grad[np.uintp(place + s * sample_stride)]
                 for j in range(i + 1):
-                    grad_L[i, j] = _dot(grad, normals[g, j], S)
-            for i in range(N - 1, -1, -1):  # `_factor`, undone step by step
+                    grad_L[i, j] = _dot(grad_sample, normals[g, j], S)
+
+            # Through `_factor`, in reverse, to the whitened covariances and the batch's own points
+            for i in range(N - 1, -1, -1):
                 for j in range(i, -1, -1):
-                    (point, task), (other, second) = divmod(i, T), divmod(j, T)
-                    rest = grad_L[i, j] / L[j, j]
+                    point, task = divmod(i, T)
+                    other, other_task = divmod(j, T)
+                    grad = grad_L[i, j] / L[j, j]  # in the covariance of values i and j
                     if j < i:
-                        grad_L[j, j] -= rest * L[i, j]
+                        grad_L[j, j] -= grad * L[i, j]
                     else:
-                        rest *= 0.5 if L[i, i] > math.sqrt(JITTER * tasks[g, task, task]) else 0.0
-                    _add(grad_L[i], -rest, L[j], j, 0.0)
-                    _add(grad_L[j], -rest, L[i], j, 0.0)
-                    _add(own[point, task * width :], -rest, white[other, second * width :], r, 0.0)
-                    _add(own[other, second * width :], -rest, white[point, task * width :], r, 0.0)
+                        grad *= 0.5 if L[i, i] > math.sqrt(JITTER * tasks[g, task, task]) else 0.0
+                    _add(grad_L[i], -grad, L[j], j, 0.0)
+                    _add(grad_L[j], -grad, L[i], j, 0.0)
+                    start = task * width
+                    other_start = other_task * width
+                    _add(grad_batch[point, start:], -grad, batch[other, other_start:], r, 0.0)
+                    _add(grad_batch[other, other_start:], -grad, batch[point, start:], r, 0.0)
                     if point != other:
-                        x, y = X[c, point], X[c, other]
-                        rest *= tasks[g, task, second] * _between(x, y, frame[g], smoothness[g])[1]
+                        x = X[c, point]
+                        y = X[c, other]
+                        slope = _between(x, y, frame[g], smoothness[g])[1]
+                        grad *= tasks[g, task, other_task] * slope
                         for d in range(D):
-                            step = rest * (x[d] - y[d]) * frame[g, 1, d] ** 2
+                            step = grad * (x[d] - y[d]) * frame[g, 1, d] ** 2
                             grad_X[c, point, d] += step
                             grad_X[c, other, d] -= step
-        multiply(grads, b * q, panels[g], extents[g], grad_rows)
+
+        # From the products to the correlations with the known points, and on to the inputs
+        multiply(grad_products, b * q, panels[g], extents[g], grad_rows)
         for k in range(b * q):
             for d in range(D):
-                scaled, total = (X[k // q, k % q, d] - frame[g, 0, d]) * frame[g, 1, d], 0.0
+                scaled = (X[k // q, k % q, d] - frame[g, 0, d]) * frame[g, 1, d]
+                total = 0.0
                 for i in range(n):
                     total += grad_rows[k, i] * slopes[g, k, i] * (scaled - points[g, d, i])
                 grad_X[k // q, k % q, d] += total * frame[g, 1, d]
@@ -213,13 +263,20 @@ def unwarp(samples: Array2, constants: Array2, slopes: Array2) -> None:
     The rows of `slopes` are written in turn, so that one row will do where none is needed.
     """
     for i in range(len(samples)):
-        row, out = samples[i], slopes[i % len(slopes)]
+        row = samples[i]
+        row_slopes = slopes[i % len(slopes)]
         for k in range(len(row)):
-            low, unit, t = constants[0, k], constants[1, k], constants[2, k]
-            shift, scale, most = constants[3, k], constants[4, k], constants[5, k]
+            low = constants[0, k]
+            unit = constants[1, k]
+            t = constants[2, k]
+            shift = constants[3, k]
+            scale = constants[4, k]
+            most = constants[5, k]
             sample = row[k]
             z = shift + scale * sample
             inside = min(max(z, 0.0), 1.0)
             grown = most * decay(max(t, 0.0) - t * inside)
             value = (low - unit) + grown + t * grown * (z - inside)
-            row[k], out[k] = (value, t * grown * scale) if t else (sample, 1.0)
+            slope = t * grown * scale
+            row[k] = value if t else sample
+            row_slopes[k] = slope if t else 1.0

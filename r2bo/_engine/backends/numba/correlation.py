@@ -15,10 +15,12 @@ def decay(x: float) -> float:
     """Return exp(-x) for x >= 0, to rounding. Unlike the C library's, a loop of it vectorizes."""
     x = min(x, 700.0)
     halvings = np.floor(x * (1 / math.log(2)) + 0.5)
-    rest, result = (halvings * _LOG_2[0] - x) + halvings * _LOG_2[1], 0.0
+    rest = (halvings * _LOG_2[0] - x) + halvings * _LOG_2[1]
+    result = 0.0
     for coefficient in _TAYLOR:
         result = result * rest + coefficient
-    return result * np.int64((1023 - np.int64(np.int32(halvings))) << 52).view(np.float64)
+    exponent = 1023 - np.int64(np.int32(halvings))  # that of 2^-halvings, as a double stores it
+    return result * np.int64(exponent << 52).view(np.float64)
 
 
 @inline

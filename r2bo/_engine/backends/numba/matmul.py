@@ -19,16 +19,20 @@ def _pack(matrices: Array3, transposed: bool, panels: Array4, extents: Array3) -
         for i in range(matrices.shape[1]):
             for j in range(matrices.shape[2]):
                 if matrices[g, i, j] != 0:
-                    row, column = j if transposed else i, i if transposed else j
-                    panels[g, column // LANES, row, column % LANES] = matrices[g, i, j]
-                    extents[g, column // LANES, 0] = min(extents[g, column // LANES, 0], row)
-                    extents[g, column // LANES, 1] = max(extents[g, column // LANES, 1], row + 1)
+                    row = j if transposed else i
+                    column = i if transposed else j
+                    panel = column // LANES
+                    panels[g, panel, row, column % LANES] = matrices[g, i, j]
+                    extents[g, panel, 0] = min(extents[g, panel, 0], row)
+                    extents[g, panel, 1] = max(extents[g, panel, 1], row + 1)
 
 
 def pack(matrices: Array, transposed: bool) -> tuple[Array, Array]:
     """Return `G x k x n` matrices as panels of `LANES` columns, and each panel's non-zero rows."""
     G, k, n = (matrices.transpose(0, 2, 1) if transposed else matrices).shape
-    panels, extents = np.zeros((G, -(-n // LANES), k, LANES)), np.zeros((G, -(-n // LANES), 2))
+    num_panels = (n + LANES - 1) // LANES
+    panels = np.zeros((G, num_panels, k, LANES))
+    extents = np.zeros((G, num_panels, 2))
     extents[..., 0] = k
     _pack(np.ascontiguousarray(matrices), transposed, panels, extents)
     return panels, extents
@@ -37,12 +41,15 @@ def pack(matrices: Array, transposed: bool) -> tuple[Array, Array]:
 @inline
 def multiply(rows: Array, count: int, panels: Array, extents: Array, out: Array) -> None:
     """Write the product of the first `count` of `rows` with one packed matrix to `out`."""
-    k, step, width = panels.shape[1], rows.shape[1], out.shape[1]
+    k = panels.shape[1]
+    step = rows.shape[1]
+    width = out.shape[1]
     for panel in range(len(panels)):
         for first in range(0, count, ROWS):
             a = b = c = d = splat(0.0)
             for i in range(int(extents[panel, 0]), int(extents[panel, 1])):
-                entries, at = load(panels, (panel * k + i) * LANES), first * step + i
+                entries = load(panels, (panel * k + i) * LANES)
+                at = first * step + i
                 a = multiply_add(load_one(rows, at), entries, a)
                 b = multiply_add(load_one(rows, at + step), entries, b)
                 c = multiply_add(load_one(rows, at + 2 * step), entries, c)

@@ -32,9 +32,14 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
+def _data(context: Any, builder: Any, signature: Any, args: Any, position: int) -> Any:
+    """Return the pointer to the entries of the array at some position among the arguments."""
+    return context.make_array(signature.args[position])(context, builder, args[position]).data
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, args[0])
-    return builder.gep(array.data, [args[1]])
+    """Return the pointer to an entry, where the first arguments are an array and an index."""
+    return builder.gep(_data(context, builder, signature, args, 0), [args[1]])
 
 
 def _broadcast(builder: Any, value: Any, kind: Any = _VECTOR) -> Any:
@@ -86,11 +91,12 @@ def gather(_: Any, array: Any, start: Any, indices: Any, at: Any, stride: Any) -
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first = _address(context, builder, signature, args)
-        steps = context.make_array(signature.args[2])(context, builder, args[2]).data
+        steps = _data(context, builder, signature, args, 2)
+        at, stride = args[3:]
         result = _VECTOR(ir.Undefined)
         for lane in range(LANES):
-            step = builder.load(builder.gep(steps, [builder.add(args[3], args[3].type(lane))]))
-            entry = builder.load(builder.gep(first, [builder.mul(step, args[4])]))
+            step = builder.load(builder.gep(steps, [builder.add(at, at.type(lane))]))
+            entry = builder.load(builder.gep(first, [builder.mul(step, stride)]))
             result = builder.insert_element(result, entry, _INDEX(lane))
         return result
 
@@ -132,20 +138,19 @@ def exceeding_bits(_: Any, codes: Any, array: Any, index: Any, stride: Any, coun
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        own, other = (
-            context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 1)
-        )
+        code_data = _data(context, builder, signature, args, 0)
+        array_data = _data(context, builder, signature, args, 1)
+        index, stride, count = args[2:]
         words = ir.VectorType(ir.IntType(16), 64)
         result = cgutils.alloca_once_value(builder, words([-1] * 64))
-        with cgutils.for_range(builder, args[4]) as loop:
-            at = builder.gep(other, [builder.add(args[2], builder.mul(loop.index, args[3]))])
+        with cgutils.for_range(builder, count) as loop:
+            at = builder.gep(array_data, [builder.add(index, builder.mul(loop.index, stride))])
             row = builder.load(builder.bitcast(at, words.as_pointer()), align=2)
-            code = _broadcast(builder, builder.load(builder.gep(own, [loop.index])), words)
+            code = _broadcast(builder, builder.load(builder.gep(code_data, [loop.index])), words)
             above = builder.sext(builder.icmp_signed(">", code, row), words)
             builder.store(builder.and_(builder.load(result), above), result)
-        return builder.bitcast(
-            builder.icmp_signed("<", builder.load(result), words(None)), ir.IntType(64)
-        )
+        is_set = builder.icmp_signed("<", builder.load(result), words(None))
+        return builder.bitcast(is_set, ir.IntType(64))
 
     return types.uint64(codes, array, types.intp, types.intp, types.intp), emit
 
@@ -170,15 +175,13 @@ def total(_: Any, a: Any) -> Any:
     """Add up the lanes, pairwise."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, size = args[0], LANES
+        value = args[0]
+        size = LANES
         while size > 1:
             size //= 2
-            low, high = (
-                builder.shuffle_vector(
-                    value, value, ir.VectorType(_INDEX, size)(list(range(start, start + size)))
-                )
-                for start in (0, size)
-            )
+            lanes = ir.VectorType(_INDEX, size)
+            low = builder.shuffle_vector(value, value, lanes(list(range(size))))
+            high = builder.shuffle_vector(value, value, lanes(list(range(size, 2 * size))))
             value = builder.fadd(low, high)
         return builder.extract_element(value, _INDEX(0))
 
