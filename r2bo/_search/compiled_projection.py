@@ -5,14 +5,16 @@ import numpy as np
 from r2bo._support.compiling import Array2, Array3, compiled, inline
 
 Array = np.ndarray
-_SWEEPS, _STEPS = 200, 60
+_SWEEPS = 200  # through all constraints
+_STEPS = 60  # of Newton's method, for one constraint
 _TOLERANCE = 1e-14  # as a share of how far a constraint's sum moves with the inputs
 
 
 @inline
 def _sum_at(shift: float, x: Array, pull: Array, a: Array, ends: Array) -> tuple[float, float]:
     """Return a constraint's sum at `x + shift * pull` clipped to the bounds, and its slope."""
-    total, slope = 0.0, 0.0
+    total = 0.0
+    slope = 0.0
     for k in range(len(x)):
         value = x[k] + shift * pull[k]
         total += a[k] * min(max(value, ends[0, k]), ends[1, k])
@@ -24,11 +26,15 @@ def _sum_at(shift: float, x: Array, pull: Array, a: Array, ends: Array) -> tuple
 @inline
 def _shift_to(goal: float, x: Array, pull: Array, a: Array, ends: Array, slack: float) -> float:
     """Return the shift that takes the sum to a goal, by Newton's steps inside a bracket."""
-    low, high = 0.0, 0.0  # beyond those shifts, every input is at a bound
+    # Beyond the shifts `low` and `high`, every input is at a bound.
+    low = 0.0
+    high = 0.0
     for k in range(len(x)):
         if pull[k] != 0:
-            first, last = (ends[0, k] - x[k]) / pull[k], (ends[1, k] - x[k]) / pull[k]
-            low, high = min(low, first, last), max(high, first, last)
+            to_lower = (ends[0, k] - x[k]) / pull[k]
+            to_upper = (ends[1, k] - x[k]) / pull[k]
+            low = min(low, to_lower, to_upper)
+            high = max(high, to_lower, to_upper)
     shift = 0.0
     for _ in range(_STEPS):
         total, slope = _sum_at(shift, x, pull, a, ends)
@@ -69,12 +75,27 @@ def project(X: Array, units: Array, bounds: Array, A: Array, limits: Array) -> t
     return points, is_done
 
 
+@inline
+def _snap_to_bounds(x: Array, units: Array, ends: Array) -> None:
+    """Clip a point, and move what is nearly at a bound onto it, so no sheet asks for 1e-15."""
+    for k in range(len(x)):
+        margin = 1e-12 * units[k]
+        if x[k] < ends[0, k] + margin:
+            x[k] = ends[0, k]
+        elif x[k] > ends[1, k] - margin:
+            x[k] = ends[1, k]
+
+
 @compiled()
 def _project(X: Array2, units: Array2, bounds: Array2, matrices: Array3, sums: Array3) -> Array:
     n, C, K = matrices.shape
-    is_done, pull, ends = np.zeros(n, np.bool_), np.empty(K), np.empty((2, K))
+    is_done = np.zeros(n, np.bool_)
+    pull = np.empty(K)  # how the inputs move with one constraint's multiplier
+    ends = np.empty((2, K))  # one point's bounds, which meet where an input is fixed
     for row in range(n):
-        x, A, limits = X[row], matrices[row], sums[row]
+        x = X[row]
+        A = matrices[row]
+        limits = sums[row]
         multipliers = np.zeros(C)
         for k in range(K):
             for side in range(2):
@@ -87,7 +108,7 @@ def _project(X: Array2, units: Array2, bounds: Array2, matrices: Array3, sums: A
                     pull[k] = A[c, k] * units[row, k] ** 2
                     slack += _TOLERANCE * abs(A[c, k]) * (units[row, k] + abs(ends[0, k]))
                 before = _sum_at(0.0, x, pull, A[c], ends)[0]
-                shift = -multipliers[c]  # which lets the constraint go
+                shift = -multipliers[c]  # undoes all that this constraint has moved the point
                 released = _sum_at(shift, x, pull, A[c], ends)[0]
                 goal = min(max(released, limits[0, c]), limits[1, c])
                 if goal != released:
@@ -98,10 +119,5 @@ def _project(X: Array2, units: Array2, bounds: Array2, matrices: Array3, sums: A
                 is_done[row] &= abs(before - goal) <= 4 * slack
             if is_done[row]:
                 break
-        for k in range(K):
-            margin = 1e-12 * units[row, k]  # so that no sheet asks for 1e-15
-            if x[k] < ends[0, k] + margin:
-                x[k] = ends[0, k]
-            elif x[k] > ends[1, k] - margin:
-                x[k] = ends[1, k]
+        _snap_to_bounds(x, units[row], ends)
     return is_done
