@@ -41,9 +41,11 @@ class _Sites(NamedTuple):
 
 
 class _Solved(NamedTuple):
-    """With S the sites' noise: (K + S)^-1, its product with the residuals, and more.
+    """The GP, given settled sites with the noise S.
 
     Attributes:
+        inverse: The lower triangle of (K + S)^-1.
+        alpha: Its product with the sites' differences from the prior mean.
         loss: Minus the log of EP's marginal likelihood.
     """
 
@@ -53,41 +55,120 @@ class _Solved(NamedTuple):
     loss: float
 
 
-def _propagate(K: Array, signs: Array, mean: float, sites: _Sites) -> _Solved:
+class _Hyperparameters(NamedTuple):
+    """A view of the optimizer's vector.
+
+    Attributes:
+        theta: The logs of the lengthscales and of the amplitude, and last the z-score of the prior
+            chance to pass.
+    """
+
+    theta: Array
+
+    @property
+    def log_lengthscales(self) -> Array:
+        return self.theta[:-2]
+
+    @property
+    def amplitude(self) -> float:
+        return math.exp(self.theta[-2])
+
+    @property
+    def mean(self) -> float:
+        return self.theta[-1] * (1 + self.amplitude) ** 0.5
+
+
+def _matched(signs: Array, centre: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """Match the moments of each label's likelihood times a normal belief about f at its run.
+
+    Return the label's log chance under that belief, the precision of the site that has the same
+    effect, and that precision times the site's mean.
+    """
+    scale = np.sqrt(1 + variance)
+    z = signs * centre / scale
+    log_chances = special.log_ndtr(z)
+    ratio = np.exp(-0.5 * z**2 - log_chances) / math.sqrt(2 * math.pi)
+    curvature = (ratio * (z + ratio) / scale**2).clip(1e-6 / scale**2)
+    precision = curvature / (1 - variance * curvature)
+    return log_chances, precision, precision * (centre + signs * ratio / scale / curvature)
+
+
+def _propagate(K: Array, signs: Array, mean: float, start: _Sites) -> _Solved:
     """Update all sites at once, until they settle. Only the lower triangle of K is read."""
+    updated = start
     for sweep in range(40):
+        sites = updated
         covariance = K.copy()
         covariance.flat[:: len(K) + 1] += sites.noise
         factor = lapack.dpotrf(covariance.T, clean=False, overwrite_a=True)[0]
         log_root = np.log(factor.diagonal()).sum()
         alpha = lapack.dpotrs(factor, sites.means - mean)[0]
         inverse = lapack.dpotri(factor, overwrite_c=True)[0].T
+
         # What the other sites say of f at each run
-        total = 1 / inverse.diagonal()
-        centre, variance = sites.means - alpha * total, (total - sites.noise).clip(1e-9)
-        z = signs * centre / (scale := np.sqrt(1 + variance))
-        logs = special.log_ndtr(z)
-        ratio = np.exp(-0.5 * z**2 - logs) / math.sqrt(2 * math.pi)
-        bend = (ratio * (z + ratio) / scale**2).clip(1e-6 / scale**2)
-        precision = bend / (1 - variance * bend)
-        shifted = precision * (centre + signs * ratio / scale / bend)
-        old = 1 / sites.noise, sites.means / sites.noise
-        if np.abs((precision - old[0]) / (1 / variance + old[0])).max() < 0.01 and sweep:
+        noisy_variance = 1 / inverse.diagonal()
+        centre = sites.means - alpha * noisy_variance
+        variance = (noisy_variance - sites.noise).clip(1e-9)
+
+        log_chances, precision, weighted_means = _matched(signs, centre, variance)
+        old_precision = 1 / sites.noise
+        old_weighted_means = sites.means / sites.noise
+        change = np.abs((precision - old_precision) / (1 / variance + old_precision)).max()
+        if change < 0.01 and sweep > 0:
             break
-        precision, shifted = (
-            a + _DAMPING * (b - a) for a, b in zip(old, (precision, shifted), strict=True)
-        )
-        sites, solved = _Sites(shifted / precision, 1 / precision), sites
-    else:
-        sites = solved
+        precision = old_precision + _DAMPING * (precision - old_precision)
+        weighted_means = old_weighted_means + _DAMPING * (weighted_means - old_weighted_means)
+        updated = _Sites(means=weighted_means / precision, noise=1 / precision)
     loss = 0.5 * alpha @ (sites.means - mean) + log_root
-    loss -= (logs + 0.5 * np.log(total) + 0.5 * alpha**2 * total).sum()
-    return _Solved(inverse, alpha, sites, loss)
+    loss -= (log_chances + 0.5 * np.log(noisy_variance) + 0.5 * alpha**2 * noisy_variance).sum()
+    return _Solved(inverse=inverse, alpha=alpha, sites=sites, loss=loss)
+
+
+def _loss(theta: Array, X: Array, signs: Array, sites: _Sites) -> tuple[float, Array]:
+    """Return minus the log marginal likelihood, and its gradient in `theta`.
+
+    The `sites` are updated in place, so that the next call starts from settled ones.
+    """
+    from r2bo._fitting.compiled_pairs import covariances, loss_gradient
+
+    parameters = _Hyperparameters(theta)
+    amplitude = parameters.amplitude
+    Z = np.array((X * np.exp(-parameters.log_lengthscales)).T, order="C")
+    K, signal, slopes = covariances(Z, _FAMILY.nu, amplitude, np.zeros(len(X)))
+    solved = _propagate(K, signs, parameters.mean, sites)
+    sites.means[:] = solved.sites.means
+    sites.noise[:] = solved.sites.noise
+    gradient = loss_gradient(Z, solved.inverse, solved.alpha, signal, slopes)[0]
+    # The prior mean depends on the z-score and on the amplitude.
+    gradient[-1] = -solved.alpha.sum() * (1 + amplitude) ** 0.5
+    gradient[-2] += gradient[-1] * theta[-1] * 0.5 * amplitude / (1 + amplitude)
+    return solved.loss, gradient
+
+
+def _optimize(
+    X: Array, signs: Array, sites: _Sites, groups: tuple[int, ...]
+) -> tuple[Array, float]:
+    """Return the most probable `theta`, and its loss with the prior's penalty."""
+    centre, precision, _ = prior_of(_FAMILY, groups)
+    # Unlike a regression it has no noise and no warp. The z-score has a standard normal prior.
+    centre = np.append(centre[:-3], math.log(_AMPLITUDE))
+    precision = precision[:-2, :-2]
+
+    def penalized(theta: Array) -> tuple[float, Array]:
+        value, gradient = _loss(theta, X, signs, sites)
+        pull = np.append(precision @ (theta[:-1] - centre), theta[-1])
+        return value + 0.5 * pull @ (theta - np.append(centre, 0)), gradient + pull
+
+    limits = np.log([(0.02, 1e2)] * len(groups) + [(0.01, 1e5)]).tolist() + [(-3, 3)]
+    theta, loss, _ = optimize.fmin_l_bfgs_b(
+        penalized, np.append(centre, 0), bounds=limits, factr=1e12, pgtol=0.05, maxfun=25
+    )
+    return theta, loss
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Classifier:
-    """It lives on the host.
+    """A fitted classifier. Its tensors are on the CPU, whatever the device of the points.
 
     Attributes:
         skill: The log of its marginal likelihood, less the prior's penalty, over the likelihood of
@@ -100,38 +181,18 @@ class Classifier:
     @classmethod
     def fit(cls, features: Features, passed: Array) -> Self:
         """Take for each run 1 if it passed, 0 if not, or NaN."""
-        from r2bo._fitting.compiled_pairs import covariances, loss_gradient
-
         groups = tuple(group for group in features.groups if group >= 0)
         X, signs = _by_priority(features.X[:, : len(groups)], passed)
-        centre, precision, _ = prior_of(_FAMILY, groups)
-        centre = np.append(centre[:-3], math.log(_AMPLITUDE))
-        precision, sites = precision[:-2, :-2], _Sites(2 * signs, np.full(len(signs), 4.0))
+        sites = _Sites(means=2 * signs, noise=np.full(len(signs), 4.0))
 
-        def solve(theta: Array, count: int) -> tuple[_Solved, Array]:
-            """`theta` holds the logs of the lengthscales and the amplitude, and last a z-score."""
-            Z = np.array((X[:count] * np.exp(-theta[:-2])).T, order="C")
-            amplitude, own = math.exp(theta[-2]), _Sites(*(one[:count] for one in sites))
-            K, signal, slopes = covariances(Z, _FAMILY.nu, amplitude, np.zeros(Z.shape[1]))
-            found = _propagate(K, signs[:count], theta[-1] * (1 + amplitude) ** 0.5, own)
-            sites.means[:count], sites.noise[:count] = found.sites
-            gradient = loss_gradient(Z, found.inverse, found.alpha, signal, slopes)[0]
-            gradient[-1] = -found.alpha.sum() * (1 + amplitude) ** 0.5
-            gradient[-2] += gradient[-1] * theta[-1] * 0.5 * amplitude / (1 + amplitude)
-            return found, gradient
-
-        def total(theta: Array) -> tuple[float, Array]:
-            found, gradient = solve(theta, _MOST_FITTED)
-            pull = np.append(precision @ (theta[:-1] - centre), theta[-1])
-            return found.loss + 0.5 * pull @ (theta - np.append(centre, 0)), gradient + pull
-
-        limits = np.log([(0.02, 1e2)] * len(groups) + [(0.01, 1e5)]).tolist() + [(-3, 3)]
-        theta, loss, _ = optimize.fmin_l_bfgs_b(
-            total, np.append(centre, 0), bounds=limits, factr=1e12, pgtol=0.05, maxfun=25
-        )
-        counts = np.unique(signs[:_MOST_FITTED], return_counts=True)[1]
+        fitted = slice(_MOST_FITTED)
+        fitted_sites = _Sites(means=sites.means[fitted], noise=sites.noise[fitted])  # views
+        theta, loss = _optimize(X[fitted], signs[fitted], fitted_sites, groups)
+        counts = np.unique(signs[fitted], return_counts=True)[1]
         skill = -loss - counts @ np.log(counts / counts.sum())
-        return cls(_exact(X, theta, solve(theta, len(signs))[0].sites), skill)
+
+        _loss(theta, X, signs, sites)  # settles the sites of all runs
+        return cls(latent=_exact(X, _Hyperparameters(theta), sites), skill=skill)
 
     @functools.cached_property
     def _sampler(self) -> ArraySampleFunction:
@@ -144,13 +205,17 @@ class Classifier:
     def log_chances(self, X: Array, differentiate: bool = False) -> tuple[Array, Array]:
         """Return the log chance of `n x D` points to pass and, if asked, its `n x D` slopes."""
         samples, pull_back = self._sampler(X[:, None], differentiate)
-        mean, spread = samples[0], samples[1] - samples[0]
-        logs = special.log_ndtr(z := mean / (scale := np.sqrt(1 + spread**2)))
+        mean = samples[0]
+        spread = samples[1] - samples[0]
+        scale = np.sqrt(1 + spread**2)
+        z = mean / scale
+        logs = special.log_ndtr(z)
         if not differentiate:
             return logs.ravel(), X[:, :0]
         by_z = np.exp(-0.5 * z**2 - logs) / math.sqrt(2 * math.pi)
         by_spread = -by_z * z * spread / scale**2
-        return logs.ravel(), pull_back(np.array([by_z / scale - by_spread, by_spread]))[:, 0]
+        by_samples = np.array([by_z / scale - by_spread, by_spread])
+        return logs.ravel(), pull_back(by_samples)[:, 0]
 
     def log_weights(self, X: Array, differentiate: bool) -> tuple[Array, Array]:
         """As `log_chances`, for the weight of a gain."""
@@ -162,40 +227,56 @@ class Classifier:
         """Return the mean and the variance of the probability to pass, by Owen's T function."""
         samples = self._sampler(X[:, None], False)[0][:, :, 0, 0]
         variance = (samples[1] - samples[0]) ** 2
-        mean = special.ndtr(z := samples[0] / np.sqrt(1 + variance))
-        return mean, (mean - mean**2 - 2 * special.owens_t(z, (1 + 2 * variance) ** -0.5)).clip(0)
+        z = samples[0] / np.sqrt(1 + variance)
+        mean = special.ndtr(z)
+        owens_t = special.owens_t(z, (1 + 2 * variance) ** -0.5)
+        return mean, (mean - mean**2 - 2 * owens_t).clip(0)
 
 
 def _by_priority(X: Array, passed: Array) -> tuple[Array, Array]:
-    """Return up to `MOST_POINTS` runs and their signs, in an order that theirs does not change.
+    """Return up to `MOST_POINTS` runs and their signs, in an order independent of the given one.
 
-    If not all fit, two places in three go to the runs nearest to one with the other label.
+    If there are many, two places in three go to the runs nearest to one with the other label.
     """
-    X, signs = X[~np.isnan(passed)], 2 * passed[~np.isnan(passed)] - 1
+    is_labelled = ~np.isnan(passed)
+    X = X[is_labelled]
+    signs = 2 * passed[is_labelled] - 1
     order = np.lexsort([signs, chance(X)])
-    X, signs = X[order], signs[order]
+    X = X[order]
+    signs = signs[order]
     if len(X) > _MOST_FITTED and np.ptp(signs):
         gaps = np.zeros(len(X))
         for side in (signs > 0, signs < 0):
             gaps[side] = KDTree(X[~side]).query(X[side])[0]
-        turns = np.minimum(gaps.argsort(kind="stable").argsort() / 2, np.arange(len(X)))
-        X, signs = (one[turns.argsort(kind="stable")] for one in (X, signs))
+        ranks = gaps.argsort(kind="stable").argsort()
+        turns = np.minimum(ranks / 2, np.arange(len(X)))
+        order = turns.argsort(kind="stable")
+        X = X[order]
+        signs = signs[order]
     return X[:MOST_POINTS], signs[:MOST_POINTS]
 
 
-def _exact(X: Array, theta: Array, sites: _Sites) -> ExactGP:
+def _exact(X: Array, parameters: _Hyperparameters, sites: _Sites) -> ExactGP:
+    """Return the latent GP, with the sites as its observations."""
+
     def tensor(values: object) -> torch.Tensor:
         return torch.tensor(values, dtype=torch.double, device="cpu")
 
-    amplitude, frame = math.exp(theta[-2]), np.array([X.mean(0), np.exp(theta[:-2])])
-    mean, (centre, lengths) = theta[-1] * (1 + amplitude) ** 0.5, tensor(frame[:, None, None])
     prior = StationaryPrior(
-        tensor([[[amplitude]]]), tensor([[[mean]]]), _FAMILY.nu, centre, lengths
+        tasks=tensor([[[parameters.amplitude]]]),
+        constant=tensor([[[parameters.mean]]]),
+        nu=_FAMILY.nu,
+        center=tensor(X.mean(0)[None, None]),
+        lengthscale=tensor(np.exp(parameters.log_lengthscales)[None, None]),
     )
     U = prior.inputs(tensor(X))
-    covariance = amplitude * prior.kernel(U, U) + tensor(sites.noise).diag()
-    coupling, residuals = prior.tasks.expand(1, len(X), 1), tensor(sites.means - mean)[None]
-    return ExactGP.fitted(prior, U, covariance, coupling, residuals)
+    return ExactGP.fitted(
+        prior=prior,
+        points=U,
+        covariance=parameters.amplitude * prior.kernel(U, U) + tensor(sites.noise).diag(),
+        coupling=prior.tasks.expand(1, len(X), 1),
+        residuals=tensor(sites.means - parameters.mean)[None],
+    )
 
 
 def fit_failures(features: Features, failed: Array) -> Classifier | None:
