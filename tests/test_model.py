@@ -262,8 +262,8 @@ def test_the_loops_own_gps_have_the_posterior_of_the_botorch_model():
     X, points = rand(20, 3), rand(6, 3)
     Y = torch.stack([1e3 + 50 * X.prod(-1), -(6 * X.sum(-1)).exp()], -1)
     model = r2bo.fit_model(X, Y, [[0] * 3, [1] * 3])
-    for own, theirs in zip(fitted(X, Y, range(3)), model.models, strict=True):
-        mean, covariance = (part[0, 0] for part in own.exact.moments(points[None])[:2])
+    for fitted_gp, theirs in zip(fitted(X, Y, range(3)), model.models, strict=True):
+        mean, covariance = (part[0, 0] for part in fitted_gp.exact.moments(points[None])[:2])
         expected = theirs.posterior(points)
         expected = getattr(expected, "_posterior", expected).distribution
         torch.testing.assert_close(mean[:, 0], expected.mean, rtol=1e-6, atol=1e-6)
@@ -271,9 +271,9 @@ def test_the_loops_own_gps_have_the_posterior_of_the_botorch_model():
 
 
 def test_leaving_one_out_is_conditioning_on_the_rest():
-    (own,) = fitted(rand(9, 2), rand(9, 1))
-    model = to_model(own, X := torch.from_numpy(own.data.X))
-    mean, variance = own.leave_one_out()
+    (fitted_gp,) = fitted(rand(9, 2), rand(9, 1))
+    model = to_model(fitted_gp, X := torch.from_numpy(fitted_gp.data.X))
+    mean, variance = fitted_gp.leave_one_out()
     model.set_train_data(X[1:], model.train_targets[1:], strict=False)
     rest = model.likelihood(model(X[:1]))
     torch.testing.assert_close((mean[:1], variance[:1]), (rest.mean, rest.variance))

@@ -24,18 +24,22 @@ class Data(NamedTuple):
 
     def rows(self, which: Array | slice) -> "Data":
         priority = None if self.priority is None else self.priority[which]
-        return Data(self.X[which], self.y[which], self.noise[which], priority)
+        return Data(X=self.X[which], y=self.y[which], noise=self.noise[which], priority=priority)
 
     def ordered(self) -> "Data":
-        """Return the rows in an order that their given order does not change."""
+        """Return the rows in an order that is independent of the given one."""
         return self.rows(np.lexsort([self.noise, self.y, *self.X.T[::-1]]))
 
     def support(self, most: int = MOST_POINTS) -> Array:
-        """Return which rows are at the `most` first settings. The extreme values are among them."""
+        """Return which rows are at the `most` settings that are kept first.
+
+        The settings of the least and of the greatest value are always among those.
+        """
         if len(self.y) <= most:
             return np.ones(len(self.y), dtype=bool)
         first, places = settings(self.X)
-        priority = (chance(self.X) if self.priority is None else self.priority)[first]
+        by_row = chance(self.X) if self.priority is None else self.priority
+        priority = by_row[first]
         priority[places[[self.y.argmin(), self.y.argmax()]]] = -np.inf
         return np.isin(places, priority.argsort(kind="stable")[:most])
 
@@ -49,7 +53,10 @@ class Pooled(NamedTuple):
     """Values at repeated settings, as one weighted mean at each. A GP's posterior stays the same.
 
     Attributes:
-        places: The setting of each value, with its `shares` in the mean and its `deviations`.
+        noise: The noise variance of each of the `means`.
+        places: The setting of each value.
+        shares: Each value's weight in its mean.
+        deviations: Each value's difference from its mean.
     """
 
     means: Array
@@ -60,9 +67,13 @@ class Pooled(NamedTuple):
 
     @classmethod
     def of(cls, y: Array, noise: Array, places: Array) -> "Pooled":
-        pooled = 1 / np.bincount(places, 1 / noise)
-        means = np.bincount(places, (shares := pooled[places] / noise) * y)
-        return cls(means, pooled, places, shares, y - means[places])
+        pooled_noise = 1 / np.bincount(places, 1 / noise)
+        shares = pooled_noise[places] / noise
+        means = np.bincount(places, shares * y)
+        deviations = y - means[places]
+        return cls(
+            means=means, noise=pooled_noise, places=places, shares=shares, deviations=deviations
+        )
 
     def spread(self, alpha: Array, diagonal: Array) -> tuple[Array, Array]:
         """Map K^-1 y and the diagonal of K^-1 for the means to those for the single values."""

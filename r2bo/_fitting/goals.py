@@ -51,7 +51,8 @@ class Goals(NamedTuple):
         """Further outputs are constraints, met where they are at most zero."""
         M = len(maximize)
         limits = tuple(Limit(M + index, 1.0, 0.0) for index in range(num_constraints))
-        return cls(tuple(2.0 * flag - 1 for flag in maximize), (math.nan,) * M, limits)
+        signs = tuple(2.0 * flag - 1 for flag in maximize)
+        return cls(signs=signs, targets=(math.nan,) * M, limits=limits)
 
     @property
     def M(self) -> int:
@@ -69,12 +70,19 @@ class Goals(NamedTuple):
     def only(self, columns: Sequence[int]) -> "Goals":
         """Return the goals of some outputs, in their order. None of those may be a test."""
 
-        def kept(entries: Sequence[Any]) -> tuple[Any, ...]:
-            return tuple((columns.index(k), *rest) for k, *rest in entries if k in columns)
+        def renumbered(entries: Sequence[Any]) -> tuple[Any, ...]:
+            """Keep the entries that start with one of the columns, with its new number."""
+            kept = [entry for entry in entries if entry[0] in columns]
+            return tuple((columns.index(column), *rest) for column, *rest in kept)
 
-        aims = (tuple(one[k] for k in columns if k < self.M) for one in (self.signs, self.targets))
-        limits = tuple(Limit(*one) for one in kept(self.limits))
-        return Goals(next(aims), next(aims), limits, (), kept(self.formulas), kept(self.ranges))
+        objectives = [column for column in columns if column < self.M]
+        return Goals(
+            signs=tuple(self.signs[column] for column in objectives),
+            targets=tuple(self.targets[column] for column in objectives),
+            limits=tuple(Limit(*fields) for fields in renumbered(self.limits)),
+            formulas=renumbered(self.formulas),
+            ranges=renumbered(self.ranges),
+        )
 
     def objectives(self, Y: Tensor) -> Tensor:
         """Map `... x outputs` values to `... x M` objectives, which are maximized."""
@@ -110,29 +118,40 @@ class Goals(NamedTuple):
     def signed(self, Y: Tensor) -> tuple[Self, Tensor]:
         """Return the same goals for outputs with no objective to minimize, and their factors."""
         factors = [*self.signs, *[1.0] * (Y.shape[-1] - self.M)]
-        limits = tuple(Limit(c, s * factors[c], b * factors[c]) for c, s, b in self.limits)
-        ranges: Any = tuple((c, *sorted(factors[c] * e for e in ends)) for c, *ends in self.ranges)
-        return self._replace(signs=(1.0,) * self.M, limits=limits, ranges=ranges), Y.new_tensor(
-            factors
-        )
+        limits = []
+        for column, side, bound in self.limits:
+            factor = factors[column]
+            limits.append(Limit(column=column, side=side * factor, bound=bound * factor))
+        ranges = []
+        for column, *ends in self.ranges:
+            low, high = sorted(factors[column] * end for end in ends)
+            ranges.append((column, low, high))
+        goals = self._replace(signs=(1.0,) * self.M, limits=tuple(limits), ranges=tuple(ranges))
+        return goals, Y.new_tensor(factors)
 
     def adapted(self, utility: R2Utility | None, seed: int, like: Tensor) -> R2Utility:
         """Return the utility of `objectives`, given that of the measured values, or the default.
 
         Limits on objectives fill in a hypervolume's missing reference point.
         """
-        signs, targets = like.new_tensor(self.signs), like.new_tensor(self.targets)
-        result = (
-            HypervolumeUtility(seed=seed) if utility is None else utility.rescale(signs, targets)
-        )
-        point = torch.full_like(signs, torch.nan)
-        for m in range(self.M):
-            own = {limit.side: limit.bound for limit in self.limits if limit.column == m}
-            if math.isnan(self.targets[m]) and -self.signs[m] in own:
-                point[m] = self.signs[m] * own[-self.signs[m]]
-            elif not math.isnan(self.targets[m]) and len(own) == 2:
-                point[m] = -max(abs(bound - self.targets[m]) for bound in own.values())
-        return result.with_worst(point)
+        signs = like.new_tensor(self.signs)
+        if utility is None:
+            result: R2Utility = HypervolumeUtility(seed=seed)
+        else:
+            result = utility.rescale(signs, like.new_tensor(self.targets))
+        worst = like.new_tensor([self._worst_allowed(m) for m in range(self.M)])
+        return result.with_worst(worst)
+
+    def _worst_allowed(self, m: int) -> float:
+        """Return the least value of objective m that its limits allow, or NaN if there is none."""
+        sign = self.signs[m]
+        target = self.targets[m]
+        bound_by_side = {limit.side: limit.bound for limit in self.limits if limit.column == m}
+        if math.isnan(target):
+            return sign * bound_by_side[-sign] if -sign in bound_by_side else math.nan
+        if len(bound_by_side) == 2:
+            return -max(abs(bound - target) for bound in bound_by_side.values())
+        return math.nan
 
     def objective(self) -> MCMultiOutputObjective | None:
         """Return `objectives` for an acquisition function, or `None` if it changes nothing."""

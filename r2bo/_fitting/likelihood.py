@@ -25,12 +25,20 @@ class Family(NamedTuple):
     spread: float  # the standard deviation of each log lengthscale about their common value
 
 
+class _LogNormal(NamedTuple):
+    median: float
+    spread: float  # the standard deviation of the log
+
+
 # A smooth kernel that may all but ignore inputs, and a rough one that keeps them all in play.
-FAMILIES = [Family(math.inf, 1.2), Family(2.5, 0.6)]
-# Medians, and standard deviations of the log. The common lengthscale grows with the root of D.
-_LENGTHSCALE, _AMPLITUDE, _NOISE, _WARP = (0.3, 1.0), (1.0, 2.0), (math.exp(-10), 4.0), (1.0, 3.0)
+FAMILIES = [Family(nu=math.inf, spread=1.2), Family(nu=2.5, spread=0.6)]
+_LENGTHSCALE = _LogNormal(median=0.3, spread=1.0)  # the common one, which grows with the root of D
+_AMPLITUDE = _LogNormal(median=1.0, spread=2.0)
+_NOISE = _LogNormal(median=math.exp(-10), spread=4.0)
+_WARP = _LogNormal(median=1.0, spread=3.0)  # of e^t
 LEAST_NOISE = 1e-8
-_SIZES, _NOISES = (0.01, 1e3), (LEAST_NOISE, 2.0)  # limits on lengthscales and amplitude, and noise
+_SIZE_LIMITS = 0.01, 1e3  # on the lengthscales and the amplitude
+_NOISE_LIMITS = LEAST_NOISE, 2.0
 _NEAREST_POLE = 0.1  # of the warp's logarithm, in median distances from the end of the data
 _MANY_POINTS = 200
 
@@ -43,6 +51,20 @@ class Fit(NamedTuple):
     constant: float
     loss: float  # minus the log of the likelihood times the prior
 
+    @property
+    def amplitude(self) -> float:
+        return math.exp(self.theta[-3])
+
+    @property
+    def noise(self) -> float:
+        """The noise variance of the values that were told without one."""
+        return np.exp(self.theta[-2])
+
+    @property
+    def t(self) -> float:
+        """The strength of the warp, which is zero if there is none."""
+        return self.theta[-1]
+
 
 class Targets(NamedTuple):
     """Warped values z = shift + scale * `standard`, and the slopes of `standard` in the values."""
@@ -54,13 +76,18 @@ class Targets(NamedTuple):
 
 
 def targets(y: Array, t: float, rows: Array | slice = slice(None)) -> Targets:
-    """Take the shift and the scale from the `rows`."""
-    z, slopes = warp(y, y.min(), y.max(), t) if t else (y, np.ones_like(y))
-    shift = (own := z[rows]).sum() / len(own)
-    scale = math.sqrt((own - shift) @ (own - shift) / len(own))
+    """Warp values and standardize them. The shift and the scale are taken from the `rows`."""
+    if t:
+        z, slopes = warp(y, y.min(), y.max(), t)
+    else:
+        z = y
+        slopes = np.ones_like(y)
+    chosen = z[rows]
+    shift = chosen.sum() / len(chosen)
+    scale = math.sqrt((chosen - shift) @ (chosen - shift) / len(chosen))
     if scale <= 1e-14 * abs(shift):  # constant so far
         scale = abs(shift) or 1.0
-    return Targets((z - shift) / scale, slopes / scale, shift, scale)
+    return Targets(standard=(z - shift) / scale, slopes=slopes / scale, shift=shift, scale=scale)
 
 
 def gaussian_loss(
@@ -74,11 +101,15 @@ def gaussian_loss(
     """
     from r2bo._fitting.compiled_pairs import covariances, loss_gradient
 
-    (amplitude, noise), Z = np.exp(theta[-2:]), np.array((X * np.exp(-theta[:-2])).T, order="C")
+    amplitude, noise = np.exp(theta[-2:])
+    Z = np.array((X * np.exp(-theta[:-2])).T, order="C")
     learned = np.isnan(known)
     variances = np.where(learned, noise, known + LEAST_NOISE)
-    pooled = None if places is None else Pooled.of(y, variances, places)
-    y, variances = pooled[:2] if pooled else (y, variances)
+    pooled = None
+    if places is not None:
+        pooled = Pooled.of(y, variances, places)
+        y = pooled.means
+        variances = pooled.noise
     K, signal, slopes = covariances(Z, nu, amplitude, variances)
     # The lower triangle of a C array is the upper one of its Fortran transpose.
     factor, failed = lapack.dpotrf(K.T, clean=False, overwrite_a=True)
@@ -87,12 +118,14 @@ def gaussian_loss(
     log_root = np.log(factor.diagonal()).sum()
     sums, solved = lapack.dpotrs(factor, np.array([np.ones_like(y), y]).T)[0].T
     constant = sums @ y / (sums.sum() + 1e-2)
-    alpha, inverse = solved - constant * sums, lapack.dpotri(factor, overwrite_c=True)[0].T
+    alpha = solved - constant * sums
+    inverse = lapack.dpotri(factor, overwrite_c=True)[0].T
     gradient, by_noise = loss_gradient(Z, inverse, alpha, signal, slopes)
     value = 0.5 * alpha @ (y - constant) + log_root + 0.5e-2 * constant**2
-    if pooled:
+    if pooled is not None:
         alpha, diagonal = pooled.spread(alpha, inverse.diagonal())
-        value, by_noise = value + pooled.loss(), 0.5 * (diagonal - alpha**2)
+        value += pooled.loss()
+        by_noise = 0.5 * (diagonal - alpha**2)
     gradient[-1] = noise * (by_noise @ learned)
     return value, gradient, constant, alpha, by_noise
 
@@ -104,12 +137,15 @@ def loss(
 
     Each value's term in the Jacobian has the weight in `counts`.
     """
-    t, n = math.copysign(max(abs(theta[-1]), 1e-4), theta[-1]) * warped, len(data.y)
+    n = len(data.y)
+    # The warp's formulas divide by t, so it is kept away from zero.
+    t = math.copysign(max(abs(theta[-1]), 1e-4), theta[-1]) if warped else 0.0
     z, slopes, _, scale = targets(data.y, t)
-    known, by_t = data.noise * slopes**2, 0.0
+    known = data.noise * slopes**2
     value, gradient, constant, by_z, by_noise = gaussian_loss(
-        theta[:-1], nu, data.X, z, known, places
+        theta=theta[:-1], nu=nu, X=data.X, y=z, known=known, places=places
     )
+    by_t = 0.0
     if warped:
         # The warp is log(1 + v (e^t - 1)) / t, with v the value's place in the range. Standardizing
         # undoes the factor 1 / t. What follows are derivatives in t, first of that logarithm.
@@ -126,19 +162,24 @@ def loss(
 @functools.cache
 def prior_of(family: Family, groups: tuple[int, ...]) -> tuple[Array, Array, float]:
     """Return the prior's mean, precision and log normalizer."""
-    D, (medians, spreads) = len(groups), zip(_AMPLITUDE, _NOISE, _WARP, strict=True)
-    same = np.equal.outer(groups, groups)
+    D = len(groups)
+    others = _AMPLITUDE, _NOISE, _WARP
+    same_input = np.equal.outer(groups, groups)
     # Two labels lie about twice as far apart as two values of a number, for their lengthscales.
-    scales = np.where(same.sum(1) > 1, 2.0, 1.0)
-    mean = np.log([*(_LENGTHSCALE[0] * math.sqrt(len(set(groups))) * scales), *medians])
-    covariance = np.diag(np.square([0.0] * D + list(spreads)))
+    scales = np.where(same_input.sum(1) > 1, 2.0, 1.0)
+    lengthscales = _LENGTHSCALE.median * math.sqrt(len(set(groups))) * scales
+    mean = np.log(np.append(lengthscales, [prior.median for prior in others]))
+    covariance = np.diag(np.square([0.0] * D + [prior.spread for prior in others]))
     # The columns of one input share half of their spread.
-    covariance[:D, :D] = _LENGTHSCALE[1] ** 2 + family.spread**2 * (same + np.eye(D)) / 2
+    covariance[:D, :D] = _LENGTHSCALE.spread**2 + family.spread**2 * (same_input + np.eye(D)) / 2
     return mean, np.linalg.inv(covariance), 0.5 * np.linalg.slogdet(covariance)[1]
 
 
 def _counts(y: Array) -> Array:
-    """Equal values count as one. Otherwise the warp would gain by stretching the place of a tie."""
+    """Return each value's weight in the warp's Jacobian, such that equal values count as one.
+
+    Otherwise the warp would raise the likelihood by stretching the place where values tie.
+    """
     cells = ((y - y.min()) / (1e-12 * np.ptp(y) or 1.0)).round()
     _, places, sizes = np.unique(cells, return_inverse=True, return_counts=True)
     return len(y) / len(sizes) / sizes[places]
@@ -156,33 +197,53 @@ def _warp_limit(distances: Array) -> float:
     return min(np.log1p(distances.max() / pole), 20.0)
 
 
+def _limits(data: Data, warped: bool) -> list[list[float]]:
+    """Return the least and the greatest value of each entry of `theta`."""
+    limits = np.log([_SIZE_LIMITS] * (data.X.shape[1] + 1) + [_NOISE_LIMITS]).tolist()
+    if not warped:
+        return [*limits, [0.0, 0.0]]
+    least_t = -_warp_limit(data.y.max() - data.y)
+    greatest_t = _warp_limit(data.y - data.y.min())
+    return [*limits, [least_t, greatest_t]]
+
+
 def fit(
     family: Family, data: Data, start: Array | None, warped: bool, groups: tuple[int, ...]
 ) -> Fit:
     """Maximize the posterior density. A warp that gains less than one in its log is dropped."""
-    D, data = data.X.shape[1], data.rows(data.support())
+    data = data.rows(data.support())
     distinct, places = settings(data.X)
     mean, precision, normalizer = prior_of(family, groups)
     if start is None and len(distinct) > _MANY_POINTS:  # a third costs little, and gets close
-        start = fit(family, data.rows(places % 3 == 0), None, warped, groups).theta
-    data, counts = data._replace(X=data.X[distinct] - data.X.mean(0)), _counts(data.y)
+        third = data.rows(places % 3 == 0)
+        start = fit(family, third, start=None, warped=warped, groups=groups).theta
+    if start is None:
+        start = np.append(mean[:-2], [-5.0, 0.0])
+    data = data._replace(X=data.X[distinct] - data.X.mean(0))
+    counts = _counts(data.y)
     repeats = places if len(distinct) < len(places) else None
     warped = warped and bool(np.ptp(data.y) > 1e-12 * abs(data.y[0]))
 
-    def total(theta: Array, warped: bool = warped) -> tuple[float, Array, float]:
-        value, gradient, constant = loss(theta, family.nu, data, counts, warped, repeats)
+    def penalized(theta: Array, warped: bool) -> tuple[float, Array, float]:
+        value, gradient, constant = loss(
+            theta=theta, nu=family.nu, data=data, counts=counts, warped=warped, places=repeats
+        )
         pull = precision @ (theta - mean)
         return value + 0.5 * pull @ (theta - mean) + normalizer, gradient + pull, constant
 
-    limits = np.log([_SIZES] * (D + 1) + [_NOISES]).tolist()
-    ends = data.y.max() - data.y, data.y - data.y.min()
-    limits.append([-_warp_limit(ends[0]), _warp_limit(ends[1])] if warped else [0.0, 0.0])
-    first = np.append(mean[:-2], [-5.0, 0.0]) if start is None else start
     theta = optimize.fmin_l_bfgs_b(
-        lambda theta: total(theta)[:2], first, bounds=limits, factr=5e10, pgtol=0.02, maxiter=100
+        lambda theta: penalized(theta, warped)[:2],
+        start,
+        bounds=_limits(data, warped),
+        factr=5e10,
+        pgtol=0.02,
+        maxiter=100,
     )[0]
-    fits = []
-    for own in (np.append(theta[:-1], 0.0), theta)[: 1 + bool(theta[-1])]:
-        value, _, constant = total(own, bool(own[-1]))
-        fits.append(Fit(family.nu, own, constant, value + bool(own[-1])))
-    return min(fits, key=lambda one: one.loss)
+    without_warp = np.append(theta[:-1], 0.0)
+    value, _, constant = penalized(without_warp, warped=False)
+    plain = Fit(nu=family.nu, theta=without_warp, constant=constant, loss=value)
+    if not theta[-1]:
+        return plain
+    value, _, constant = penalized(theta, warped=True)
+    with_warp = Fit(nu=family.nu, theta=theta, constant=constant, loss=value + 1)
+    return with_warp if with_warp.loss < plain.loss else plain

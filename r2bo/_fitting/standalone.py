@@ -90,19 +90,22 @@ def fit_model(
         )
     labels.check_rows_align({"X": X, "Y": Y, "Yvar": Yvar})
     noise = None if Yvar is None else _read_noise(Yvar, values.shape, labels.labels_of(Y))
-    D, (lower, upper) = points.shape[1], box.double()
-    features = Features.of((points.double() - lower) / (upper - lower), None, range(D))
+    D = points.shape[1]
+    lower, upper = box.double()
+    features = Features.of((points.double() - lower) / (upper - lower), continuous=range(D))
     with one_blas_thread(), showing(progress):
         values, noise = tamed(features, values, noise, goals)
         features = features.toward_front(values, goals)
-        gps = fit_outputs(features, values, noise, checks.flag("warp", warp))[0]
+        gps = fit_outputs(features, values, noise, warped=checks.flag("warp", warp))[0]
     transform = Normalize(D, bounds=box)
     models = []
     for gp, y, known in zip(gps, values.T, noise.T, strict=True):
-        in_order = FittedGP(gp.fit, features.data(y, known), points)  # the rows as they were given
-        models.append(to_model(in_order, points[np.flatnonzero(~np.isnan(y)).tolist()], transform))
-    for part in models:
+        # The fit sorts the rows, and the model has them as they were given.
+        in_order = FittedGP(fit=gp.fit, data=features.data(y, known), like=points)
+        measured = np.flatnonzero(~np.isnan(y)).tolist()
+        part = to_model(in_order, points[measured], transform)
         part.custom_fit = functools.partial(keep_fit, part.train_targets.clone())
+        models.append(part)
     model = models[0] if len(models) == 1 else WarpedModelList(*models).eval()
     model._r2bo_goals = [sign > 0 for sign in goals.signs], C
     return model
@@ -120,47 +123,71 @@ def _read_noise(Yvar: Any, shape: tuple[int, ...], names: labels.Names) -> np.nd
 
 def to_model(gp: FittedGP, X: Tensor, transform: Any = None) -> SingleTaskGP:
     """Return the GP in the units of the values, at the points that `transform` maps to its own."""
-    D, sizes, nu = gp.data.X.shape[1], X.new_tensor(np.exp(gp.fit.theta)), gp.fit.nu
-
-    def plain() -> constraints.Interval:
-        return constraints.Positive(transform=None)
-
-    arguments = {"ard_num_dims": D, "lengthscale_constraint": plain()}
-    base = (
-        kernels.MaternKernel(nu, **arguments) if nu < math.inf else kernels.RBFKernel(**arguments)
-    )
+    D = gp.data.X.shape[1]
     has_radius = X.shape[1] < D
-    scaled = RadialKernel if has_radius else kernels.ScaleKernel
-    kernel = scaled(base, outputscale_constraint=plain())
+    sizes = X.new_tensor(np.exp(gp.fit.theta))
+    amplitude = sizes[D]
+    kernel = _kernel(gp.fit.nu, lengthscales=sizes[:D], amplitude=amplitude, has_radius=has_radius)
     mean = means.ConstantMean()
-    base.raw_lengthscale.data = sizes[None, :D]
-    kernel.raw_outputscale.data = sizes[D]
     mean.raw_constant.data = X.new_tensor(gp.fit.constant)
-    least = 0.0 if X.dtype == torch.double else 1e-4 * sizes[D]
-    y, variances = gp.targets.standard, X.new_tensor(gp.noise).clamp_min(least)
-    if len(y) > MOST_POINTS:
-        X, y = X[gp.rows.tolist()], gp.pooled.means
-        noise = PooledLikelihood(X.new_tensor(gp.pooled.noise).clamp_min(least), variances.mean())
-    elif np.isnan(gp.data.noise).all():
-        noise = likelihoods.GaussianLikelihood(noise_constraint=plain())
-        noise.noise_covar.raw_noise.data = variances[:1].clone()
-    else:
-        noise = likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(variances))
-        noise.noise = variances
-    # BoTorch warns of data that are not standardized, and silencing it would be process-wide.
-    standard = X.new_zeros(2, D), X.new_tensor([[-1.0], [1.0]]) / math.sqrt(2)
+    least_noise = 0.0 if X.dtype == torch.double else 1e-4 * amplitude
+    variances = X.new_tensor(gp.noise).clamp_min(least_noise)
+
+    y = gp.targets.standard
     kind = RadialGP if has_radius else SingleTaskGP
-    kind = PooledGP if isinstance(noise, PooledLikelihood) else kind
-    model = kind(*standard, None, noise, kernel, mean, outcome_transform=None)
+    if len(y) > MOST_POINTS:
+        kind = PooledGP
+        X = X[gp.rows.tolist()]
+        y = gp.pooled.means
+        pooled_variances = X.new_tensor(gp.pooled.noise).clamp_min(least_noise)
+        likelihood = PooledLikelihood(pooled=pooled_variances, single=variances.mean())
+    elif np.isnan(gp.data.noise).all():
+        likelihood = likelihoods.GaussianLikelihood(noise_constraint=_untransformed())
+        likelihood.noise_covar.raw_noise.data = variances[:1].clone()
+    else:
+        likelihood = likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(variances))
+        likelihood.noise = variances
+
+    # BoTorch warns of data that are not standardized, and silencing it would be process-wide. So
+    # the model is built on two points that are, and gets its data afterwards.
+    model = kind(
+        train_X=X.new_zeros(2, D),
+        train_Y=X.new_tensor([[-1.0], [1.0]]) / math.sqrt(2),
+        likelihood=likelihood,
+        covar_module=kernel,
+        mean_module=mean,
+        outcome_transform=None,
+    )
     model.set_train_data(X, X.new_tensor(y), strict=False)
     if transform is not None:
         model.input_transform = transform
-    model.outcome_transform = gp.warp or _standardizer(X.new_tensor(gp.targets[2:]))
+    moments = X.new_tensor([gp.targets.shift, gp.targets.scale])
+    model.outcome_transform = gp.warp or _standardizer(moments)
     return model.eval()
 
 
+def _untransformed() -> constraints.Interval:
+    """Return a constraint under which a raw parameter is the value itself."""
+    return constraints.Positive(transform=None)
+
+
+def _kernel(
+    nu: float, lengthscales: Tensor, amplitude: Tensor, has_radius: bool
+) -> kernels.ScaleKernel:
+    arguments = {"ard_num_dims": len(lengthscales), "lengthscale_constraint": _untransformed()}
+    if nu < math.inf:
+        base = kernels.MaternKernel(nu, **arguments)
+    else:
+        base = kernels.RBFKernel(**arguments)
+    kind = RadialKernel if has_radius else kernels.ScaleKernel
+    kernel = kind(base, outputscale_constraint=_untransformed())
+    base.raw_lengthscale.data = lengthscales[None]
+    kernel.raw_outputscale.data = amplitude
+    return kernel
+
+
 def _standardizer(moments: Tensor) -> Standardize:
-    """Return a trained one, with a given mean and standard deviation."""
+    """Return a trained `Standardize`, with a given mean and standard deviation."""
     result = Standardize(1).to(moments.device)
     result(moments.new_tensor([[-1.0], [1.0]]))
     result.means, result.stdvs = moments.view(2, 1, 1).clone()

@@ -12,7 +12,7 @@ from r2bo._engine.posterior import MOST_POINTS
 from r2bo._fitting.data import Data, chance
 from r2bo._fitting.goals import Goals
 from r2bo._fitting.gp import FittedGP
-from r2bo._fitting.likelihood import FAMILIES, fit
+from r2bo._fitting.likelihood import FAMILIES, Family, Fit, fit
 from r2bo._search.points import settings
 from r2bo._support.progress import each
 from r2bo._support.transforms import radius, radius_frame
@@ -44,11 +44,16 @@ class Features(NamedTuple):
         cls, X: Tensor, groups: Sequence[int] | None = None, continuous: Sequence[int] = ()
     ) -> Self:
         """Take `n x D` points. The radius is that of the `continuous` columns, if several."""
-        X, groups, frame = X.double(), tuple(groups or range(X.shape[1])), None
+        X = X.double()
+        D = X.shape[1]
+        groups = tuple(groups or range(D))
+        frame = None
         if len(continuous) >= _LEAST_RADIAL:
-            frame = radius_frame(X.new_tensor([[0], [1]]).expand(2, X.shape[1]), list(continuous))
-            X, groups = torch.cat([X, radius(X, frame)[0]], -1), (*groups, -1)
-        return cls(X.cpu().numpy(), groups, frame, X[:0])
+            unit_cube = X.new_tensor([[0], [1]]).expand(2, D)
+            frame = radius_frame(unit_cube, list(continuous))
+            X = torch.cat([X, radius(X, frame)[0]], -1)
+            groups = (*groups, -1)
+        return cls(X=X.cpu().numpy(), groups=groups, radial=frame, like=X[:0])
 
     def toward_front(self, Y: Array, goals: Goals, kinds: Array | None = None) -> Self:
         """If not all settings can be kept, fill two thirds of the places by Pareto rank.
@@ -61,17 +66,15 @@ class Features(NamedTuple):
         first, places = settings(self.X)
         if len(first) <= MOST_POINTS:
             return self
-        values = torch.from_numpy(Y)
-        misses = goals.margins(values).nan_to_num(0.0).relu()
-        costs = torch.cat([-goals.objectives(values), misses.sum(1, True)[:, : misses.shape[1]]], 1)
-        filled = np.where(costs.isnan(), np.nanmax(costs, 0), costs)
-        filled = np.tile(filled, 2) if costs.shape[1] == 1 else filled
+        costs = _costs(Y, goals)
         kinds = np.zeros(len(Y)) if kinds is None else kinds
-        luck, turns = chance(self.X[first]), np.full(len(first), np.inf)
+        luck = chance(self.X[first])  # breaks ties
+        turns = np.full(len(first), np.inf)  # each setting's earliest place in the order of a kind
         for kind in np.unique(kinds):
-            best = np.full(len(first), np.inf)
-            np.minimum.at(best, places[kinds == kind], moocore.pareto_rank(filled[kinds == kind]))
-            order = (best + luck).argsort()[: np.isfinite(best).sum()]
+            rows = kinds == kind
+            best_ranks = np.full(len(first), np.inf)
+            np.minimum.at(best_ranks, places[rows], moocore.pareto_rank(costs[rows]))
+            order = (best_ranks + luck).argsort()[: np.isfinite(best_ranks).sum()]
             turns[order] = np.minimum(turns[order], np.arange(len(order)))
         priority = luck * _commonness(self.X[first][:, np.array(self.groups) >= 0])
         priority[(turns + luck).argsort()[: 2 * MOST_POINTS // 3]] -= 1
@@ -79,7 +82,21 @@ class Features(NamedTuple):
 
     def data(self, y: Array, noise: Array) -> Data:
         """Return one output's values, without those that are NaN."""
-        return Data(self.X, y, noise, self.priority).rows(~np.isnan(y))
+        return Data(X=self.X, y=y, noise=noise, priority=self.priority).rows(~np.isnan(y))
+
+
+def _costs(Y: Array, goals: Goals) -> Array:
+    """Return what rows are ranked by: minus the objectives, and how far they miss any limits.
+
+    A missing objective counts as the worst that was seen.
+    """
+    values = torch.from_numpy(Y)
+    costs = -goals.objectives(values)
+    if goals.limits:
+        misses = goals.margins(values).nan_to_num(0.0).relu()
+        costs = torch.cat([costs, misses.sum(1, keepdim=True)], 1)
+    filled = np.where(costs.isnan(), np.nanmax(costs, 0), costs)
+    return np.tile(filled, 2) if costs.shape[1] == 1 else filled  # a rank takes two columns
 
 
 def _commonness(X: Array) -> Array:
@@ -101,17 +118,44 @@ def fit_outputs(
 
     `noise` holds their variances, or NaN where those are to be learned.
     """
-    gps, ends = [], {}
+    starts = starts or {}
+    gps = []
+    next_starts = {}
     for column in each(range(Y.shape[1]), "GP"):
-        data, found = features.data(Y[:, column], noise[:, column]).ordered(), []
+        data = features.data(Y[:, column], noise[:, column]).ordered()
+        fits = []
         for index, family in enumerate(FAMILIES):
-            start = (starts or {}).get(key := f"{column}/{index}", [])
-            firsts: list[Array | None] = [np.array(start)] * (len(start) == data.X.shape[1] + 3)
-            if not firsts or (round_ + column + index) % _RESTART_EVERY == 0:
-                firsts.append(None)
-            fits = (fit(family, data, first, warped, features.groups) for first in firsts)
-            found.append(min(fits, key=lambda one: one.loss))
-            ends[key] = found[-1].theta.tolist()
-        best = min(found, key=lambda one: one.loss)
-        gps.append(FittedGP(best, data, features.like, features.radial))
-    return gps, ends
+            key = f"{column}/{index}"
+            found = _fit_family(
+                family,
+                data,
+                previous=starts.get(key, []),
+                restart=(round_ + column + index) % _RESTART_EVERY == 0,
+                warped=warped,
+                groups=features.groups,
+            )
+            fits.append(found)
+            next_starts[key] = found.theta.tolist()
+        best = min(fits, key=lambda found: found.loss)
+        gps.append(FittedGP(fit=best, data=data, like=features.like, radial=features.radial))
+    return gps, next_starts
+
+
+def _fit_family(
+    family: Family,
+    data: Data,
+    previous: list[float],
+    restart: bool,
+    warped: bool,
+    groups: tuple[int, ...],
+) -> Fit:
+    """Fit from the `previous` hyperparameters, if they are for as many inputs, or from the prior.
+
+    With `restart`, do both and keep the better fit.
+    """
+    fits = []
+    if len(previous) == data.X.shape[1] + 3:
+        fits.append(fit(family, data, start=np.array(previous), warped=warped, groups=groups))
+    if not fits or restart:
+        fits.append(fit(family, data, start=None, warped=warped, groups=groups))
+    return min(fits, key=lambda found: found.loss)
