@@ -12,7 +12,8 @@ def chunk_size(entries: int, device: torch.device) -> int:
     A GPU needs large chunks to be filled. On a CPU, the allocator gives large tensors back to the
     system, and the page faults of each new one cost several times its arithmetic.
     """
-    return max(1, (2**18 if device.type == "cpu" else 2**25) // max(1, entries))
+    most_entries = 2**18 if device.type == "cpu" else 2**25
+    return max(1, most_entries // max(1, entries))
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], X: Tensor, entries: int) -> Tensor:
@@ -20,4 +21,6 @@ def in_chunks(function: Callable[[Tensor], Tensor], X: Tensor, entries: int) -> 
     size = max(1, 2**21 // entries)
     if len(X) == 0:
         return X.sum((1, 2))
-    return function(X) if len(X) <= size else torch.cat([function(part) for part in X.split(size)])
+    if len(X) <= size:
+        return function(X)
+    return torch.cat([function(part) for part in X.split(size)])

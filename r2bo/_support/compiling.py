@@ -32,7 +32,7 @@ reordering = numba.njit(fastmath={"contract", "reassoc"}, **_PART)  # for sums t
 def _numba_type(kind: Any) -> Any:
     """Translate an annotation: a number, one of the arrays above, or a named tuple of those."""
     if hasattr(kind, "_fields"):
-        fields = [_numba_type(one) for one in kind.__annotations__.values()]
+        fields = [_numba_type(field) for field in kind.__annotations__.values()]
         return numba.types.BaseTuple.from_types(fields, kind)
     return _SCALARS.get(kind) or get_args(kind)[1]
 
@@ -40,11 +40,13 @@ def _numba_type(kind: Any) -> Any:
 @functools.cache
 def _fingerprint(module: str) -> str:
     """Hash the processor, and the source of a module and of all that it imports from r2bo."""
-    root, names = Path(__file__).parents[2], [module]
+    root = Path(__file__).parents[2]
+    names = [module]  # grows during the loop, as imports are found
     digest = hashlib.sha256(binding.get_host_cpu_features().flatten().encode())
     for name in names:
         path = root.joinpath(*name.split("."))
-        source = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_bytes()
+        file = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+        source = file.read_bytes()
         digest.update(source)
         found = re.findall(r"^from (r2bo\.[\w.]+) import", source.decode(), re.MULTILINE)
         names += [other for other in dict.fromkeys(found) if other not in names]

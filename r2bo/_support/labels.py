@@ -28,7 +28,8 @@ def in_known_order(
         for index, row in enumerate(rows):
             values[index], known = in_known_order(name, row, values[index], known)
         return values, known
-    labels, unnamed = labels_of(table), [str(index) for index in range(values.shape[-1])]
+    labels = labels_of(table)
+    unnamed = [str(index) for index in range(values.shape[-1])]
     if labels is None or known in (None, labels):
         return values, labels or known
     if known is not None and sorted(labels) == sorted(known) and len(set(known)) == len(known):
@@ -66,7 +67,10 @@ def may_be_columns(table: Any, values: Tensor) -> bool:
 
 
 def refuse_tuple(name: str, table: Any, values: Tensor) -> None:
-    """Such a list is usually built row by row, but a tuple is often one array for each column."""
+    """Refuse a square tuple of arrays.
+
+    Such a list is usually built row by row, but a tuple is often one array for each column.
+    """
     if isinstance(table, tuple) and may_be_columns(table, values):
         raise ValueError(
             f"{name} must have one row for each point, got a tuple of {len(table)} arrays, which "
@@ -81,7 +85,7 @@ class _Labelled(np.ndarray):
 def like(table: Any, values: Tensor) -> Any:
     """Return `k x columns` values with the column labels of the table that they were read from."""
     if isinstance(table, list | tuple) and any(labels_of(row) for row in table):
-        return [like(row, own) for row, own in zip(table, values, strict=True)]
+        return [like(row, row_values) for row, row_values in zip(table, values, strict=True)]
     if labels_of(table) is None:
         return values
     result = values.cpu().numpy().view(_Labelled)

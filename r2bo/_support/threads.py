@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -31,23 +32,30 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
     count = min(torch.get_num_threads(), len(items))
     if count <= 1:
         return [function(item) for item in items]
-    shares = [items[len(items) * k // count : len(items) * (k + 1) // count] for k in range(count)]
-    others = [_workers(os.getpid()).submit(list, map(function, share)) for share in shares[1:]]
-    results = [function(item) for item in shares[0]]
-    return results + [result for other in others for result in other.result()]
+    edges = [len(items) * k // count for k in range(count + 1)]
+    first, *others = (items[start:end] for start, end in itertools.pairwise(edges))
+    futures = [_workers(os.getpid()).submit(list, map(function, share)) for share in others]
+    results = [function(item) for item in first]  # this thread takes a share too
+    for future in futures:
+        results.extend(future.result())
+    return results
 
 
 class _Shared:
     """A process-wide setting, as it was before the first of any overlapping calls changed it."""
 
     def __init__(self, read: Callable[[], Any]) -> None:
-        self._read, self._lock, self._users, self._before = read, threading.Lock(), 0, None
+        self._read = read
+        self._lock = threading.Lock()
+        self._users = 0
+        self._before: Any = None
 
     @contextlib.contextmanager
     def changed(self, restore: Callable[[Any, bool], Any]) -> Iterator[None]:
         """On leaving, call `restore` with the first reading, and whether no other call is left."""
         with self._lock:
-            self._before = self._before if self._users else self._read()
+            if self._users == 0:
+                self._before = self._read()
             self._users += 1
         try:
             yield
@@ -64,12 +72,17 @@ _torch = _Shared(torch.get_num_threads)
 
 def one_blas_thread() -> contextlib.AbstractContextManager[None]:
     """Limit NumPy's and SciPy's threads, which would spin against torch's and r2bo's own."""
-    return _blas.changed(lambda limiter, last: last and limiter.restore_original_limits())
+
+    def restore(limiter: Any, is_last: bool) -> None:
+        if is_last:
+            limiter.restore_original_limits()
+
+    return _blas.changed(restore)
 
 
 @contextlib.contextmanager
 def one_torch_thread(like: torch.Tensor, num_points: int = 0) -> Iterator[None]:
-    """Limit torch's threads, for work on the CPU with few points and on tensors like that given.
+    """Limit torch's threads, if the tensor `like` is on the CPU and the points are few.
 
     With a busy core, each small parallel operation waits milliseconds.
     """

@@ -20,7 +20,8 @@ def warp(y: Any, low: float, high: float, t: float, library: Any = np) -> tuple[
     The slope at `low` is e^t times that at `high`. So t > 0 shortens a long tail of high values,
     t < 0 one of low values, and t near zero changes nothing.
     """
-    inside, width = y.clip(low, high), high - low
+    inside = y.clip(low, high)
+    width = high - low
     argument = ((high - inside) + (inside - low) * math.exp(t)) / width
     slope = math.expm1(t) / (t * width) / argument
     return library.log(argument) / t + slope * (y - inside), slope
@@ -34,12 +35,17 @@ def radius(X: Any, frame: Any) -> tuple[Any, Any]:
 
 def radius_frame(bounds: Tensor, columns: list[int]) -> Tensor:
     """Return the [c, w] of the distance from the middle of `2 x D` bounds, in some columns."""
-    (lower, upper), weights = bounds, torch.zeros_like(bounds[0])
+    lower, upper = bounds
+    weights = torch.zeros_like(lower)
     weights[columns] = 4 / (upper - lower)[columns] ** 2 / len(columns) ** 0.5
     return torch.stack([(lower + upper) / 2, weights])
 
 
 def with_radius(unit: Tensor) -> Tensor:
-    """Append to `... x D` points the `radius` of the unit cube, in all of its columns."""
+    """Append to `... x D` points the `radius` of the unit cube, in all of its columns.
+
+    It does not call `radius`, which weights each term before the sum and so rounds differently.
+    Saved models with a `RadialKernel` would then no longer give exactly the same predictions.
+    """
     distance = (2 * unit - 1).square().sum(-1, keepdim=True) / math.sqrt(unit.shape[-1])
     return torch.cat([unit, distance], -1)
