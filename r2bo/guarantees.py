@@ -75,7 +75,7 @@ def approximate_greedy_error(
         >>> round(approximate_greedy_error(0.05, P=1, N=1, J=1000), 3)
         0.094
     """
-    return _sampling_error(4, delta, P, N, checks.integer("J", J), C)
+    return _sampling_error(events=4, delta=delta, P=P, N=N, samples=checks.integer("J", J), C=C)
 
 
 def required_samples(epsilon: float, delta: float, P: int, N: int, C: float = 1.0) -> int:
@@ -100,7 +100,7 @@ def required_samples(epsilon: float, delta: float, P: int, N: int, C: float = 1.
     """
     scale = checks.number("C", C, strict=True) * checks.integer("P", P)
     ratio = scale / checks.number("epsilon", epsilon, strict=True)
-    return math.ceil(2 * ratio**2 * _log_term(4, delta, N))
+    return math.ceil(2 * ratio**2 * _log_term(events=4, delta=delta, N=N))
 
 
 def aeui_error(
@@ -138,9 +138,8 @@ def aeui_error(
         [0.1, 0.2]
     """
     samples = min(checks.integer("J", J), checks.integer("H", H))
-    return _sampling_error(12, delta, P, N, samples, C), _model_error(
-        "adjustments", adjustments, P, N
-    )
+    sampling = _sampling_error(events=12, delta=delta, P=P, N=N, samples=samples, C=C)
+    return sampling, _model_error("adjustments", adjustments, P=P, N=N)
 
 
 def mixed_error(
@@ -179,15 +178,17 @@ def mixed_error(
         [0.1, 0.4]
     """
     p = checks.number("p", p, high=1.0)
-    sampling = aeui_error(delta, P, N, J, H, 0.0, C)[0]
-    plain = _model_error("eui_adjustments", eui_adjustments, P, N)
-    return sampling, (1 - p) * plain + p * _model_error("aeui_adjustments", aeui_adjustments, P, N)
+    sampling = aeui_error(delta=delta, P=P, N=N, J=J, H=H, adjustments=0.0, C=C)[0]
+    of_eui = _model_error("eui_adjustments", eui_adjustments, P=P, N=N)
+    of_aeui = _model_error("aeui_adjustments", aeui_adjustments, P=P, N=N)
+    return sampling, (1 - p) * of_eui + p * of_aeui
 
 
 def _log_term(events: int, delta: float, N: int) -> float:
-    return math.log(
-        events * checks.integer("N", N) / checks.number("delta", delta, high=1.0, strict=True)
-    )
+    """Return the log that a union bound over some events in each of N rounds brings in."""
+    N = checks.integer("N", N)
+    delta = checks.number("delta", delta, high=1.0, strict=True)
+    return math.log(events * N / delta)
 
 
 def _sampling_error(
@@ -195,12 +196,12 @@ def _sampling_error(
 ) -> float:
     # sqrt(2 / samples * log(events N / delta)) * sum_n C_(n-1) (1 - 1/P)^(N - n)
     width = math.sqrt(2 / samples * _log_term(events, delta, N))
-    return width * _discounted("C", C, 1 - 1 / checks.integer("P", P), N)
+    return width * _discounted("C", C, rate=1 - 1 / checks.integer("P", P), N=N)
 
 
 def _model_error(name: str, adjustments: float | ArrayLike, P: int, N: int) -> float:
     # 2 sum_n A_n exp(-(N - n) / P)
-    return 2 * _discounted(name, adjustments, math.exp(-1 / P), N)
+    return 2 * _discounted(name, adjustments, rate=math.exp(-1 / P), N=N)
 
 
 def _discounted(name: str, terms: float | ArrayLike, rate: float, N: int) -> float:

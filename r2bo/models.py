@@ -200,7 +200,11 @@ class LogWarp(OutcomeTransform):
 
     def __init__(self, low: float, high: float, t: float, shift: float, scale: float) -> None:
         super().__init__()
-        self.low, self.high, self.t, self.shift, self.scale = low, high, t, shift, scale
+        self.low = low
+        self.high = high
+        self.t = t
+        self.shift = shift
+        self.scale = scale
 
     def get_extra_state(self) -> Tensor:
         """Put the five numbers in `state_dict`. As floats, they keep their precision in `to`."""
@@ -212,8 +216,8 @@ class LogWarp(OutcomeTransform):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """A `state_dict` of an earlier release has no warp, and leaves this one as it is."""
-        own = {f"{prefix}_extra_state": self.get_extra_state()}
-        super()._load_from_state_dict(own | state_dict, prefix, *rest)
+        current = {f"{prefix}_extra_state": self.get_extra_state()}
+        super()._load_from_state_dict(current | state_dict, prefix, *rest)
 
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
@@ -236,7 +240,8 @@ class LogWarp(OutcomeTransform):
     def inverse(self, Z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the values and their slopes."""
         Z = self.shift + self.scale * Z
-        inside, unit = Z.clip(0, 1), self.unit
+        inside = Z.clip(0, 1)
+        unit = self.unit
         grown = unit * (self.t * inside).exp()
         slope = self.t * grown
         return (self.low - unit) + grown + slope * (Z - inside), slope * self.scale
@@ -258,15 +263,36 @@ def _mapped(posterior: Any, function: Any) -> TransformedPosterior:
     """Return the posterior of a function of each entry, with its moments by quadrature."""
 
     def moments(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        rule = transforms.quadrature(48, mean)
-        nodes, weights = (one.view(-1, *[1] * mean.ndim) for one in rule)
-        values = function(mean + variance.sqrt() * nodes)
-        first = (weights * values).sum(0)
-        return first, (weights * (values - first).square()).sum(0)
+        nodes, weights = transforms.quadrature(48, mean)
+        shape = -1, *[1] * mean.ndim
+        weights = weights.view(shape)
+        values = function(mean + variance.sqrt() * nodes.view(shape))
+        mapped_mean = (weights * values).sum(0)
+        return mapped_mean, (weights * (values - mapped_mean).square()).sum(0)
 
     return TransformedPosterior(
-        posterior, function, lambda m, v: moments(m, v)[0], lambda m, v: moments(m, v)[1]
+        posterior=posterior,
+        sample_transform=function,
+        mean_transform=lambda mean, variance: moments(mean, variance)[0],
+        variance_transform=lambda mean, variance: moments(mean, variance)[1],
     )
+
+
+def _joined(parts: list[Any], models: list[Any]) -> Any:
+    """Return the posteriors of some models, of which some are warped, as one."""
+    if len(parts) == 1:
+        return parts[0]
+
+    def untransform(Z: Tensor) -> Tensor:
+        columns = []
+        for model, z in zip(models, Z.unbind(-1), strict=True):
+            transform = model.outcome_transform
+            columns.append(transform.inverse(z)[0] if isinstance(transform, LogWarp) else z)
+        return torch.stack(columns, -1)
+
+    normals = [getattr(part, "_posterior", part).distribution for part in parts]
+    joint = MultitaskMultivariateNormal.from_independent_mvns(normals)
+    return _mapped(GPyTorchPosterior(joint), untransform)
 
 
 class WarpedModelList(ModelListGP):
@@ -294,19 +320,8 @@ class WarpedModelList(ModelListGP):
     ) -> Any:
         result = super().posterior(X, output_indices, observation_noise)
         if isinstance(result, PosteriorList):
-            parts = result.posteriors
-            normals = [getattr(part, "_posterior", part).distribution for part in parts]
-            models = [self.models[i] for i in output_indices or range(len(self.models))]
-
-            def untransform(Z: Tensor) -> Tensor:
-                pairs = zip((one.outcome_transform for one in models), Z.unbind(-1), strict=True)
-                columns = [own.inverse(z)[0] if isinstance(own, LogWarp) else z for own, z in pairs]
-                return torch.stack(columns, -1)
-
-            result = parts[0]
-            if len(parts) > 1:
-                joint = MultitaskMultivariateNormal.from_independent_mvns(normals)
-                result = _mapped(GPyTorchPosterior(joint), untransform)
+            indices = output_indices or range(len(self.models))
+            result = _joined(result.posteriors, [self.models[index] for index in indices])
             if isinstance(posterior_transform, ScalarizedPosteriorTransform):
                 raise ValueError(
                     "posterior_transform needs a Gaussian posterior, got a warped one. Fit the "
@@ -333,9 +348,12 @@ class WarpedModelList(ModelListGP):
         Returns:
             A new model.
         """
-        points, models = [X] * self.num_outputs if isinstance(X, Tensor) else X, []
+        points = [X] * self.num_outputs if isinstance(X, Tensor) else X
+        models = []
         for k, (model, x, y) in enumerate(zip(self.models, points, Y.split(1, -1), strict=True)):
-            if (transform := getattr(model, "input_transform", None)) is not None:
+            transform = getattr(model, "input_transform", None)
+            if transform is not None:
+                # A point with one input too many has been through a `NormalizeWithRadius`.
                 frame = getattr(transform, "frame", x)
                 if isinstance(X, _Transformed) or x.shape[-1] > frame.shape[-1]:
                     x = transform.untransform(x)

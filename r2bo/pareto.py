@@ -20,13 +20,19 @@ def _check_kind(kind: str, *allowed: str) -> None:
         raise ValueError(f"kind must be one of {allowed}, got {kind!r}")
 
 
-def _pair(given: dict[str, ArrayLike], shape: str, ndim: int | tuple[int, ...]) -> list[Tensor]:
+def _pair(
+    given: dict[str, ArrayLike], shape: str, ndim: int | tuple[int, ...]
+) -> tuple[Tensor, Tensor]:
     """Read two arguments. A list takes the device and the precision of a tensor beside it."""
-    values = {name: checks.tensor(name, value, shape, ndim) for name, value in given.items()}
-    (_, first), (name, second) = values.items()
-    checks.width(name, second, first.shape[-1])
-    like = next((values[k] for k in given if isinstance(given[k], Tensor)), first)
-    return [one if isinstance(given[k], Tensor) else one.to(like) for k, one in values.items()]
+    first_name, second_name = given
+    first = checks.tensor(first_name, given[first_name], shape, ndim)
+    second = checks.tensor(second_name, given[second_name], shape, ndim)
+    checks.width(second_name, second, first.shape[-1])
+    if not isinstance(given[second_name], Tensor):
+        second = second.to(first)
+    elif not isinstance(given[first_name], Tensor):
+        first = first.to(second)
+    return first, second
 
 
 def dominates(
@@ -104,8 +110,10 @@ def is_pareto_optimal(Y: ArrayLike) -> Tensor:
         [True, False, True]
     """
     values = checks.tensor("Y", Y, "n x M", 2, allow_empty=True)
-    if len(values) == 0 or values.shape[-1] == 1:
-        return (values >= (values.max() if len(values) else 0)).all(-1)
+    if len(values) == 0:
+        return values.new_zeros(0, dtype=torch.bool)
+    if values.shape[-1] == 1:
+        return values[:, 0] >= values.max()
     mask = moocore.is_nondominated(values.double().cpu().numpy(), maximise=True, keep_weakly=True)
     return torch.from_numpy(mask).to(values.device)
 
@@ -134,7 +142,8 @@ def r2_metric(Y: Tensor, reference: Tensor, utility: R2Utility, *, exact: bool =
     """
     check_utility(utility)
     measure = utility.exact if exact else utility
-    values, best = measure(Y), measure(reference)
-    return (
-        best.to(values.device) - values if isinstance(Y, Tensor) else best - values.to(best.device)
-    )
+    values = measure(Y)
+    best = measure(reference)
+    if isinstance(Y, Tensor):
+        return best.to(values.device) - values
+    return best - values.to(best.device)

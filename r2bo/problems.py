@@ -68,7 +68,10 @@ class RocketInjector(MultiObjectiveTestProblem):
         super().__init__(noise_std=noise_std, negate=negate, dtype=dtype)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
-        terms = [X[..., ["ahot".index(name) for name in term]].prod(-1) for term in _ROCKET]
+        terms = []
+        for monomial in _ROCKET:
+            columns = ["ahot".index(name) for name in monomial]
+            terms.append(X[..., columns].prod(-1))
         return torch.stack(terms, -1) @ X.new_tensor(list(_ROCKET.values()))
 
 
@@ -131,13 +134,14 @@ class BulkCarrier(MultiObjectiveTestProblem):
         outfit = L**0.8 * B**0.6 * D**0.3 * C**0.1
         light = steel + outfit + 0.17 * power**0.9
         deadweight = displacement - light
-        days, fuel = 5000 * V / 24, 0.00456 * power + 0.2
+        days = 5000 * V / 24
+        fuel = 0.00456 * power + 0.2
         cargo = deadweight - fuel * (days + 5) - 2 * deadweight.sqrt()
         trips = 350 / (days + cargo / 4000 + 1)
         capital = 0.26 * (2000 * steel**0.85 + 3500 * outfit + 2400 * power**0.8)
-        cost = (
-            capital + 40000 * deadweight**0.3 + trips * (105 * fuel * days + 6.3 * deadweight**0.8)
-        )
+        running = 40000 * deadweight**0.3
+        voyages = trips * (105 * fuel * days + 6.3 * deadweight**0.8)
+        cost = capital + running + voyages
         slack = [
             L / B - 6,
             15 - L / D,

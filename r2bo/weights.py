@@ -106,7 +106,8 @@ class UniformSimplex(WeightDistribution):
         rest = torch.ones_like(uniform[:, 0])
         for m in range(M - 1):
             kept = rest * (uniform[:, m].log() / (M - 1 - m)).exp()
-            weights[:, m], rest = rest - kept, kept
+            weights[:, m] = rest - kept
+            rest = kept
         weights[:, -1] = rest
         return weights
 
@@ -244,7 +245,8 @@ class RegionWeights(WeightDistribution):
         raise ValueError("RegionWeights needs an ideal point: pass it to StandardR2Utility")
 
     def aimed(self, uniform: Tensor, ideal_point: Tensor, scale: Tensor) -> Tensor:
-        start, end = self.start.to(ideal_point), self.end.to(ideal_point)
+        start = self.start.to(ideal_point)
+        end = self.end.to(ideal_point)
         if not (ideal_point > torch.maximum(start, end)).all():
             raise ValueError(
                 f"ideal_point must be better than both ends of the region in every objective, "
@@ -284,9 +286,8 @@ class PreferenceWeights(WeightDistribution):
     def __init__(self, better: checks.ArrayLike, worse: checks.ArrayLike) -> None:
         super().__init__()
         for name, given in (("better", better), ("worse", worse)):
-            self.register_buffer(
-                name, torch.atleast_2d(checks.tensor(name, given, "k x M", (1, 2)))
-            )
+            outcomes = checks.tensor(name, given, "k x M", (1, 2))
+            self.register_buffer(name, torch.atleast_2d(outcomes))
         if self.better.shape != self.worse.shape:
             raise ValueError(
                 f"worse must have the shape of better, {tuple(self.better.shape)}, got "
@@ -312,12 +313,14 @@ class PreferenceWeights(WeightDistribution):
         checks.width("better", self.better, uniform.shape[-1])
         outcomes = torch.stack([self.better.to(uniform), self.worse.to(uniform)])
         if ideal_point is None or scale is None:
-            best, worst = outcomes.amax((0, 1)), outcomes.amin((0, 1))
+            best = outcomes.amax((0, 1))
+            worst = outcomes.amin((0, 1))
             scale = (best - worst).where(best > worst, 1.0)
             ideal_point = best + 0.1 * scale
         better, worse = ((ideal_point - outcomes) / scale).double().cpu().numpy()
-        particles = uniform.new_tensor(posterior_weights(better, worse, 0))
-        return particles[(uniform[:, 0] * len(particles)).long().clamp_max(len(particles) - 1)]
+        particles = uniform.new_tensor(posterior_weights(better, worse, seed=0))
+        rows = (uniform[:, 0] * len(particles)).long().clamp_max(len(particles) - 1)
+        return particles[rows]
 
     def aimed(self, uniform: Tensor, ideal_point: Tensor, scale: Tensor) -> Tensor:
         return self(uniform.to(ideal_point), ideal_point, scale)

@@ -19,7 +19,7 @@ _MOOCORE_OBJECTIVES = 10  # past this, moocore can take minutes for 15 points
 def for_each_set(function: Callable[[np.ndarray], float], Y: Tensor) -> Tensor:
     """Apply a function of one `n x M` array to `... x n x M` sets."""
     sets = Y.detach().reshape(-1, *Y.shape[-2:]).double().cpu().numpy()
-    values = torch.tensor([function(one) for one in sets], dtype=Y.dtype, device=Y.device)
+    values = torch.tensor([function(points) for points in sets], dtype=Y.dtype, device=Y.device)
     return values.reshape(Y.shape[:-2])
 
 
@@ -47,10 +47,11 @@ def _front(points: np.ndarray, limits: dict[int, int]) -> np.ndarray:
 
 
 def _volume(front: np.ndarray) -> float:
-    n, M = front.shape
+    M = front.shape[1]
     if 1 < M <= _MOOCORE_OBJECTIVES:
         return float(moocore.hypervolume(front, ref=np.zeros(M), maximise=True))
-    corners, signs = np.full((1, M), np.inf), np.array([-1.0])
+    corners = np.full((1, M), np.inf)
+    signs = np.array([-1.0])
     for point in front:  # inclusion-exclusion
         corners = np.concatenate([corners, np.minimum(corners, point)])
         signs = np.concatenate([signs, -signs])

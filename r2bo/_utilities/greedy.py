@@ -64,11 +64,13 @@ def greedy_select(
     check_utility(utility, optional=True)
     if exact and resample:
         raise ValueError("resample must be False if exact is True, as nothing is sampled, got True")
-    seed = resolve_seed(seed) if seed is not None or utility is None or resample else None
+    if seed is not None or utility is None or resample:  # otherwise no random number is drawn
+        seed = resolve_seed(seed)
     utility = (utility or HypervolumeUtility(seed=seed)).completed(values, seed)
     pairs = len(values) * utility.count_parameters(given)
     checks.limit("the number of rows times parameters", pairs, _MAX_PAIRS)
-    exact, redrawn = exact and utility.is_sampled, resample and utility.is_sampled
+    exact = exact and utility.is_sampled
+    redrawn = resample and utility.is_sampled
     extremes = torch.stack([values.amin(0), values.amax(0)])
 
     picks: list[int] = []
@@ -88,7 +90,7 @@ def greedy_select(
         if not lazy or redrawn or (round_ == 1 and not utility.is_zero_when_empty):
             ceilings.fill_(torch.inf)
         ceilings[picks] = -torch.inf
-        pick = _best(gains, ceilings, 1 if exact else 64)
+        pick = _best(gains, ceilings, step=1 if exact else 64)
         if ceilings[pick] == 0 and len(values) <= _MAX_TIE_BREAK:
             pick = _least_dominated(values, ceilings, pick)
         picks.append(pick)
@@ -109,28 +111,34 @@ def _sampled_gains(
 
 
 def _exact_gains(utility: R2Utility, Y: Tensor, picks: list[int]) -> Callable[[Tensor], Tensor]:
-    def gains(rows: Tensor) -> Tensor:
-        return (
-            utility.exact(torch.cat([Y[picks].expand(len(rows), -1, -1), Y[rows, None]], 1)) - base
-        )
-
     base = utility.exact(Y[picks]) if picks else 0.0
+
+    def gains(rows: Tensor) -> Tensor:
+        sets = torch.cat([Y[picks].expand(len(rows), -1, -1), Y[rows, None]], 1)
+        return utility.exact(sets) - base
+
     return gains
 
 
 def _best(gains: Callable[[Tensor], Tensor], ceilings: Tensor, step: int) -> int:
-    """Return the first row with the largest gain, and lower `ceilings` to the gains computed."""
-    order = ceilings.argsort(descending=True, stable=True)[: int((~ceilings.isneginf()).sum())]
-    done, best = 0, -torch.inf
-    while (
-        done < len(order)
-        and ceilings[order[done]] >= best
-        and (done == 0 or ceilings[order[done]] != 0)
-    ):
+    """Return the first row with the largest gain, and lower `ceilings` to the gains computed.
+
+    Rows are scored in the order of their ceilings: `step` at first, and then ever more at a time.
+    """
+    num_unpicked = int((~ceilings.isneginf()).sum())
+    order = ceilings.argsort(descending=True, stable=True)[:num_unpicked]
+    done = 0
+    best = -torch.inf
+    while done < len(order):
+        ceiling = ceilings[order[done]]
+        may_win = ceiling >= best and (done == 0 or ceiling != 0)
+        if not may_win:
+            break
         rows = order[done : done + step]
         ceilings[rows] = gains(rows)
         best = max(best, ceilings[rows].max().item())
-        done, step = done + len(rows), min(2 * step, 4096)
+        done += len(rows)
+        step = min(2 * step, 4096)
     return int(ceilings.argmax())
 
 

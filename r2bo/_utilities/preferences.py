@@ -5,11 +5,11 @@ from scipy import special
 
 Array = np.ndarray
 _MISTAKES = 0.05  # the share of answers that are taken to be wrong, however clear the case
-_INDIFFERENCE = (
-    0.05  # a relative difference in score at which answers are right three times in four
-)
+# The relative difference in score at which answers are right three times in four
+_INDIFFERENCE = 0.05
 _PARTICLES = 1024
-_STAGES, _MOVES = 4, 4
+_STAGES = 4
+_MOVES = 4  # in each stage
 
 
 def _distances(weights: Array, shortfalls: Array) -> Array:
@@ -21,8 +21,10 @@ def _distances(weights: Array, shortfalls: Array) -> Array:
 
 
 def log_likelihood(weights: Array, better: Array, worse: Array) -> Array:
-    first, second = _distances(weights, better), _distances(weights, worse)
-    lead = 2 * (second - first) / (np.abs(first) + np.abs(second) + 1e-12)
+    """Return the log chance of k answers under each of `J x M` weights."""
+    of_better = _distances(weights, better)
+    of_worse = _distances(weights, worse)
+    lead = 2 * (of_worse - of_better) / (np.abs(of_better) + np.abs(of_worse) + 1e-12)
     return np.log(_MISTAKES + (1 - 2 * _MISTAKES) * special.expit(lead / _INDIFFERENCE)).sum(1)
 
 
@@ -32,17 +34,20 @@ def posterior_weights(better: Array, worse: Array, seed: int) -> Array:
     This is sequential Monte Carlo: the likelihood is let in by stages, each with a resampling and
     some Metropolis moves along differences between the particles.
     """
-    rng, count = np.random.default_rng(seed), _PARTICLES
+    rng = np.random.default_rng(seed)
+    count = _PARTICLES
     weights = rng.dirichlet(np.ones(better.shape[1]), count)
     logs = log_likelihood(weights, better, worse)
     for stage in range(1, _STAGES + 1):
         edges = special.softmax(logs / _STAGES).cumsum()[:-1]
         rows = np.searchsorted(edges, (np.arange(count) + rng.random()) / count)
-        weights, logs = weights[rows], logs[rows]
+        weights = weights[rows]
+        logs = logs[rows]
         for _ in range(_MOVES):
-            steps = np.subtract(*weights[rng.integers(count, size=(2, count))])
-            tried = weights + rng.random((count, 1)) * steps
-            new = np.where((tried > 0).all(1), log_likelihood(tried, better, worse), -np.inf)
-            taken = np.log(rng.random(count)) < (new - logs) * stage / _STAGES
-            weights[taken], logs[taken] = tried[taken], new[taken]
+            heads, tails = weights[rng.integers(count, size=(2, count))]
+            tried = weights + rng.random((count, 1)) * (heads - tails)
+            tried_logs = np.where((tried > 0).all(1), log_likelihood(tried, better, worse), -np.inf)
+            taken = np.log(rng.random(count)) < (tried_logs - logs) * stage / _STAGES
+            weights[taken] = tried[taken]
+            logs[taken] = tried_logs[taken]
     return weights[np.argsort(weights[:, 0])]

@@ -69,7 +69,10 @@ def from_spec(spec: Any) -> Any:
         return [from_spec(item) for item in spec]
     if not isinstance(spec, dict):
         return float(spec) if isinstance(spec, str) else spec
-    arguments = {k: from_spec(v) for k, v in spec.items() if k not in ("class", "keep_seed")}
+    arguments = {}
+    for name, value in spec.items():
+        if name not in ("class", "keep_seed"):
+            arguments[name] = from_spec(value)
     result = _BY_NAME[spec["class"]](**arguments)
     if not spec.get("keep_seed", True):
         result.seed = None
