@@ -153,9 +153,9 @@ class Domain(Encoding):
         on_faces = self._on_faces(others, rng)[quarter:]
         extra = self._valid(self.filled(np.vstack([on_faces, near])), taken)
         spread = even[:quarter]
-        return RawSamples(
-            spread=self.untried(spread, taken), all=self._open(torch.cat([spread, extra]), taken)
-        )
+        # Many end on the same vertex, and its copies would crowd all others out of a shortlist.
+        points = distinct(torch.cat([spread, extra]))
+        return RawSamples(spread=self.untried(spread, taken), all=self._open(points, taken))
 
     def _near(self, anchors: Array, others: Array, rng: np.random.Generator) -> Array:
         """Return as many points as the `others`: anchors or blends of two, with some inputs moved.
