@@ -34,7 +34,7 @@ def test_picks_match_plain_greedy(name, lazy, device):
     Y, utility = (0.5 * front(150)).to(device), UTILITIES[name]
     picks = greedy_select(Y, 3, utility, lazy=lazy)
     assert picks.device == Y.device
-    assert picks.tolist() == plain_greedy(Y, 3, utility)
+    assert picks.tolist() == plain_greedy(Y.cpu(), 3, utility)
 
 
 @pytest.mark.parametrize("name", ["hypervolume", "standard"])

@@ -410,7 +410,8 @@ def test_a_higher_order_gp(shape):
     draws = draws if rows is None else draws.mean(-1)
     gains = tensor([hypervolume(y, REF) - hypervolume(y[:-1], REF) for y in draws])
     assert acqf(point).item() == pytest.approx(gains.mean().item(), rel=0.15)
-    assert r2bo.optimize_acqf(acqf, UNIT_SQUARE, 1, 1, 4, {"maxiter": 1})[1] > 0
+    small = EUI(model, X, ref_point=REF, objective=rows, sampler=sampler(16))
+    assert r2bo.optimize_acqf(small, UNIT_SQUARE, 1, 1, 4, {"maxiter": 1})[1] > 0
 
 
 @pytest.mark.parametrize("kind", [LogEUI, r2bo.qUtilityKnowledgeGradient])

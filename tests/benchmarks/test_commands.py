@@ -25,6 +25,7 @@ from benchmarks import (
     speed,
     stopping,
 )
+from benchmarks.capped import Outcome
 from benchmarks.changes import command as changes
 from benchmarks.suite import command as suite
 from benchmarks.suite import problems, regret
@@ -38,6 +39,11 @@ def _short_searches(monkeypatch):
 
     for module in (decisions, disconnected, knowledge, loops, robust):
         monkeypatch.setattr(module, "optimize_acqf", short)
+
+
+def in_this_process(function, *arguments, **_):
+    """Stands in for `run_capped`, and spares an import of torch. The fifth tutorial runs that."""
+    return Outcome([one for one in function(*arguments) if one is not None], 0.0, None)
 
 
 def tiny(folder):
@@ -71,7 +77,9 @@ def test_quality(tmp_path):
     )
 
 
-def test_speed(tmp_path):
+@pytest.mark.filterwarnings("ignore")  # from the peers
+def test_speed(tmp_path, monkeypatch):
+    monkeypatch.setattr(speed, "run_capped", in_this_process)
     small = ["--objectives", "2", "--seeds", "1", "--repeats", "1", "--no-kernel"]
     small += ["--data-sets", "1"]
     small += ["--cases", "list", "--problems", "gmm_2", "--stages", "8", "--runs", "1"]
@@ -128,9 +136,6 @@ def test_each_case_passes_the_device_check_and_both_classes_run(name, monkeypatc
     ],
 )
 def test_each_other_page(module, extra, expected, tmp_path, monkeypatch):
-    def in_this_process(function, *arguments, **_):
-        return [one for one in function(*arguments) if one is not None], 0.0, None
-
     monkeypatch.setattr(module, "run_capped", in_this_process, raising=False)
     module.main([*tiny(tmp_path), *extra])
     (page,) = tmp_path.glob("*.md")
@@ -146,7 +151,9 @@ def test_the_true_front_has_no_regret_and_random_points_have_much():
     assert len(problems.ENTRIES) == 30 and all(map(regret.reference, problems.ENTRIES))
 
 
-def test_growth(tmp_path):
+@pytest.mark.filterwarnings("ignore")  # from the peers
+def test_growth(tmp_path, monkeypatch):
+    monkeypatch.setattr(growth, "run_capped", in_this_process)
     growth.main(["--sizes", "--cases", "ten", "--repeats", "1", "--out", str(tmp_path)])
     page = (tmp_path / "growth.md").read_text()
     assert "| 1.0x |" in page and "ten objectives" in page and "failed" not in page

@@ -25,7 +25,9 @@ def run(optimizer, f, rounds, q=1):
 
 
 def test_pending_points_are_remembered_and_told_in_any_order_and_form(device):
-    optimizer = run(Optimizer(UNIT_SQUARE.to(device), 2, seed=0, num_initial=8), bowls, 2, 4)
+    small = r2bo.HypervolumeUtility(num_samples=16)  # since the simulated device is slow
+    optimizer = Optimizer(UNIT_SQUARE.to(device), 2, utility=small, seed=0, num_initial=8)
+    run(optimizer, bowls, 2, 4)
     X = torch.cat([optimizer.ask(2), optimizer.ask(), optimizer.ask()])
     assert (
         X.device.type == device.type
