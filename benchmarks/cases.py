@@ -146,7 +146,7 @@ def pick_values(setup: Setup, picks: list[Tensor]) -> list[float]:
 
 
 def check_device(case: Case, setup: Setup, device: str) -> None:
-    """Raise unless the torch back end on the device gives the fused one's values and gradients."""
+    """Raise unless the torch back end on the device gives the Numba one's values and gradients."""
     results, points = [], torch.rand(8, case.q, setup.X.shape[1], dtype=torch.double)
     for where, fused in (("cpu", True), (device, False)):
         X = points.to(where, copy=True).requires_grad_()

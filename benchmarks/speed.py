@@ -150,7 +150,7 @@ def case_sections(options: argparse.Namespace) -> list[str]:
         "Picks are scored by their expected hypervolume improvement, as a mean share of the best "
         "pick on the same data, and in the whole step under `fit_model`'s model. In each row that "
         f"is filled in, the torch back end on `{options.device}` first gave the values and "
-        "gradients of the fused back end.",
+        "gradients of the Numba back end.",
         report.table([*header, "picks: peer", "class alone", "r2bo's search"], rows),
     ]
 
