@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from r2bo._search.axes import NumberAxis
 from r2bo._search.climb import Effort, Objective, climb, in_order, ranked, spread_starts
+from r2bo._search.constraints import Constraints, LinearRows
 from r2bo._search.encoding import Encoding
 from r2bo._search.frame import Frame
 from r2bo._search.points import distinct, is_near
@@ -294,3 +296,9 @@ class Domain(Encoding):
         if project is not None and self.are_continuous(free):
             found = self.checked(found, points)
         return found, values
+
+
+def box_domain(bounds: Tensor, linear: LinearRows | None = None) -> Domain:
+    """Return the domain of `2 x D` bounds. An input whose bounds are equal gets no column."""
+    axes = [NumberAxis(low, high) for low, high in bounds.mT.tolist()]
+    return Domain(axes, Constraints(linear))

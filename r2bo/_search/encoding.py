@@ -8,14 +8,14 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from r2bo._search.axes import Axis, NumberAxis
-from r2bo._search.constraints import Constraints, LinearRows
+from r2bo._search.constraints import Constraints
 from r2bo._search.points import is_near
 from r2bo._search.region import Region
 from r2bo._search.repair import repair
@@ -55,11 +55,6 @@ class Encoding:
     def __init__(self, inputs: Sequence[Axis], constraints: Constraints) -> None:
         self._set_inputs(inputs, constraints)
         self.num_inputs = sum(axis.size > 1 for axis in inputs)
-
-    @classmethod
-    def of_box(cls, bounds: Tensor, linear: LinearRows | None = None) -> Self:
-        """Take `2 x D` bounds. An input whose bounds are equal gets no column."""
-        return cls([NumberAxis(low, high) for low, high in bounds.mT.tolist()], Constraints(linear))
 
     def _set_inputs(self, inputs: Sequence[Axis], constraints: Constraints) -> None:
         self.inputs: list[Any] = list(inputs)

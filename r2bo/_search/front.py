@@ -20,7 +20,7 @@ from r2bo._engine.constraints import read_constraints
 from r2bo._engine.envelope import Envelope, Sums
 from r2bo._engine.outcomes import Outcomes
 from r2bo._engine.posterior import Posterior, PosteriorMean
-from r2bo._search.domain import Domain
+from r2bo._search.domain import Domain, box_domain
 from r2bo._search.frame import Frame
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
@@ -203,7 +203,7 @@ def front_in_box(
         return Y, values[:, Y.shape[1] :]
 
     start = frame.unit(known).clamp(0, 1)
-    found = search_front(means, Domain.of_box(box), start, request._replace(dtype=box.dtype))
+    found = search_front(means, box_domain(box), start, request._replace(dtype=box.dtype))
     return frame.points(found).to(box).clamp(*box)
 
 

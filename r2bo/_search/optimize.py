@@ -24,7 +24,7 @@ from r2bo._search.batch import BatchPlan, BatchSearch
 from r2bo._search.climb import Effort, climb
 from r2bo._search.constraints import LinearRows, conflict
 from r2bo._search.criterion import Criterion
-from r2bo._search.domain import Domain
+from r2bo._search.domain import Domain, box_domain
 from r2bo._search.frame import Frame
 from r2bo._support import checks
 from r2bo._support.modules import replace
@@ -263,12 +263,12 @@ def _read_domain(box: Tensor, rows: list[_Row]) -> Domain:
 
 def _domain(box: Tensor, rows: list[_Row]) -> Domain:
     if not rows:
-        return Domain.of_box(box)
+        return box_domain(box)
     places = sorted({index for row in rows for index in row.terms})
     coefficients = [[row.terms.get(index, 0.0) for index in places] for row in rows]
     lower = [row.level for row in rows]
     upper = [row.level if row.is_equality else math.inf for row in rows]
-    return Domain.of_box(box, LinearRows(places, np.array(coefficients), np.array([lower, upper])))
+    return box_domain(box, LinearRows(places, np.array(coefficients), np.array([lower, upper])))
 
 
 def _climbed_together(
