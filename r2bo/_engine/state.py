@@ -46,8 +46,7 @@ class State:
         feasible = self.outcomes.feasible(values)
         idle = self.idle
         if self.log and Y.shape[1] == len(X):
-            weights = None if feasible is None else feasible.double().unsqueeze(-1)
-            gains = self.baseline(Y.unsqueeze(2), weights)
+            gains = self.baseline.single_gains(Y, feasible)
             idle = torch.cat([idle, X[gains == 0]])
         return dataclasses.replace(
             self,

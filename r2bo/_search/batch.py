@@ -118,15 +118,14 @@ def _with_picks(anchors: Tensor, picks: Tensor) -> Tensor:
 def _greedy(criterion: Criterion, points: Tensor, is_avoided: Tensor, most: int) -> Tensor:
     """Take the first point, and then others by their gains in one joint sample of them all."""
     Y, feasible, point_weights = criterion.sample(points)
-    sample_weights = None if feasible is None else feasible.double()[..., None]
     envelope = criterion.state.envelope
-    alone = envelope(Y[:, :, None], sample_weights) * point_weights
+    alone = envelope.single_gains(Y, feasible) * point_weights
     is_open = (alone > _KEPT_GAIN**3 * alone[0]) & ~is_avoided
     chosen = [0]
     while len(chosen) < most and alone[0] > 0:
         last = chosen[-1:]
         envelope = envelope.raised(Y[:, last], None if feasible is None else feasible[:, last])
-        gains = envelope(Y[:, :, None], sample_weights) * point_weights
+        gains = envelope.single_gains(Y, feasible) * point_weights
         is_open &= gains > _KEPT_GAIN * alone
         if not is_open.any():
             break

@@ -162,8 +162,7 @@ class Criterion:
         envelope = self.state.envelope
         Y, feasible, _ = self.sample(unit)
         lowered = Y - _RESOLUTION * (envelope.extremes[1] - envelope.extremes[0])
-        weights = None if feasible is None else feasible.double()[:, None]
-        return bool(envelope(lowered[:, None], weights) > 0)
+        return bool(envelope.single_gains(lowered, feasible) > 0)
 
     def relative_gain(self, unit: Tensor) -> float:
         """Return the expected gain of a batch, as a share of the size of the utility so far."""

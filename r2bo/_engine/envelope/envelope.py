@@ -141,6 +141,15 @@ class Envelope:
         gradients = [grad_Y] if weights is None else [grad_Y, grad_weights.unsqueeze(-1)]
         return with_gradients(value, inputs, gradients)
 
+    def single_gains(self, Y: Tensor, feasible: Tensor | None) -> Tensor:
+        """Return the mean improvement of each of `H x n x M` points, taken alone.
+
+        Args:
+            feasible: The `H x n` mask of the samples in which a point counts.
+        """
+        weights = None if feasible is None else feasible.double().unsqueeze(-1)
+        return self(Y.unsqueeze(2), weights)
+
 
 def _corners(box: Tensor) -> Tensor:
     """Return the corners of a `2 x M` box, or a spread of 256 of them."""
