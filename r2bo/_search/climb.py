@@ -55,9 +55,11 @@ def in_order(points: Tensor, values: Tensor) -> Tensor:
     return points[values.nan_to_num(-torch.inf).argsort(descending=True, stable=True)]
 
 
-def spread_starts(ranked: Tensor, count: int, spans: Array) -> Tensor:
+def spread_starts(best_first: Tensor, count: int, spans: Array) -> Tensor:
     """Take the first of some points in a box, passing over those close to one already taken."""
-    points = ranked[:256].cpu().numpy()[:, spans > 0] / spans[spans > 0]
+    is_free = spans > 0
+    leading = best_first[:256].cpu().numpy()
+    points = leading[:, is_free] / spans[is_free]
     least = _APART * points.shape[-1] ** 0.5 * min(1.0, RESTARTS / count)
     is_close = cdist(points, points) < least
     taken: list[int] = []
@@ -65,7 +67,7 @@ def spread_starts(ranked: Tensor, count: int, spans: Array) -> Tensor:
     while len(taken) < count and is_open.any():
         taken.append(int(is_open.argmax()))
         is_open &= ~is_close[taken[-1]]
-    return ranked[taken]
+    return best_first[taken]
 
 
 def climb(

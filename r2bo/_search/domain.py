@@ -186,8 +186,8 @@ class Domain(Encoding):
     def _is_among(self, columns: Sequence[int]) -> Array:
         return np.isin(np.arange(self.width), columns)
 
-    def starts(self, ranked: Tensor, count: int) -> Tensor:
-        return spread_starts(ranked, count, np.ptp(self.ends, axis=0))
+    def starts(self, best_first: Tensor, count: int) -> Tensor:
+        return spread_starts(best_first, count, np.ptp(self.ends, axis=0))
 
     @torch.no_grad()
     def maximize(self, objective: Objective, raw: Tensor, taken: Tensor, effort: Effort) -> Tensor:
