@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from r2bo._support.tracing import name_of, tensors_in, values_read
+
 # Operations that move entries, or add, multiply and divide them. None branches on a value.
 _RATIONAL = frozenset(
     """add sub rsub mul div truediv neg pos radd rmul matmul rmatmul einsum linear sum mean getitem
@@ -14,12 +16,6 @@ _RATIONAL = frozenset(
     transpose permute expand expand_as contiguous clone to double dim size len tensor as_tensor
     new_tensor""".split()  # noqa: SIM905
 )
-
-
-def _tensors(value: Any) -> list[Tensor]:
-    if isinstance(value, list | tuple):
-        return [tensor for item in value for tensor in _tensors(item)]
-    return [value] if isinstance(value, Tensor) else []
 
 
 class _Trace(TorchFunctionMode):
@@ -34,11 +30,11 @@ class _Trace(TorchFunctionMode):
         self.of_points = {id(points): points}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "").strip("_")
+        name = name_of(func)
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        if any(id(tensor) in self.of_points for tensor in _values_read(name, args, kwargs)):
-            self.of_points |= {id(tensor): tensor for tensor in _tensors(result)}
+        if any(id(tensor) in self.of_points for tensor in values_read(name, args, kwargs)):
+            self.of_points |= {id(tensor): tensor for tensor in tensors_in(result)}
             # An operation in place also changes the tensors that share its memory.
             if name != "to" and args and result is args[0]:
                 self.is_rational = False
@@ -46,15 +42,6 @@ class _Trace(TorchFunctionMode):
         if name not in _RATIONAL or truncates or "rounding_mode" in kwargs:
             self.is_rational = False
         return result
-
-
-def _values_read(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
-    """Return the tensors whose values an operation reads, and not only their dtype and device."""
-    if name == "to":
-        return _tensors(args[:1])
-    if name == "new_tensor":
-        return _tensors(args[1:])
-    return _tensors([args, *kwargs.values()])
 
 
 def read_affine(
