@@ -13,7 +13,7 @@ import torch
 import r2bo
 from r2bo._engine.backends.numba import compiled_gain
 from r2bo._engine.backends.numba.compiled_levels import Kind
-from r2bo._engine.posterior import priors
+from r2bo._engine.posterior import kernels
 from r2bo._fitting.compiled_pairs import covariances
 
 PACK = """
@@ -55,11 +55,11 @@ def test_each_compiled_function_has_one_signature_and_a_cache_index_of_its_own()
     assert all(len(one.signatures) == 1 and not one._can_compile for one in functions)
 
 
-@pytest.mark.parametrize("nu", priors.SMOOTHNESS)
+@pytest.mark.parametrize("nu", kernels.SMOOTHNESS)
 def test_the_compiled_correlation_and_its_slope_match_torch(nu):
     places = np.append(0, np.geomspace(1e-4, 30, 300))
     squares = torch.tensor(places[1:] ** 2, requires_grad=True)
-    expected = priors.correlation(nu, squares)
+    expected = kernels.correlation(nu, squares)
     _, values, slopes = covariances(places[None], nu, 1.0, 0 * places)
     np.testing.assert_allclose(values[1:, 0], expected.detach(), rtol=1e-13)
     np.testing.assert_allclose(

@@ -1,5 +1,6 @@
 """Copying and moving the immutable records that hold cached tensors."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -18,6 +19,11 @@ def replace(module: ModuleT, **fields: Any) -> ModuleT:
     for name, value in fields.items():
         setattr(result, name, value)
     return result
+
+
+def frozen_copy(module: ModuleT) -> ModuleT:
+    """Return a deep copy in evaluation mode, whose parameters need no gradient."""
+    return copy.deepcopy(module).eval().requires_grad_(False)
 
 
 def moved(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:

@@ -3,10 +3,8 @@
 Types are matched exactly, since a subclass may compute anything.
 """
 
-import copy
 import dataclasses
 import inspect
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -17,9 +15,11 @@ from gpytorch import kernels, means
 from torch import Tensor, nn
 
 from r2bo._engine.posterior.exact import ExactGP
+from r2bo._engine.posterior.kernels import SMOOTHNESS, read_kernel, smoothness
 from r2bo._engine.posterior.layouts import Layout, NotExact, WithoutTask, read_layout
-from r2bo._engine.posterior.priors import SMOOTHNESS, ModulePrior, Prior, StationaryPrior
+from r2bo._engine.posterior.priors import ModulePrior, Prior, StationaryPrior
 from r2bo._engine.posterior.untransform import Untransform
+from r2bo._support.modules import frozen_copy
 from r2bo._support.transforms import with_radius
 from r2bo.models import NormalizeWithRadius, PooledGP, RadialGP, RadialKernel
 
@@ -174,19 +174,12 @@ def _module_prior(layout: Layout, tasks: Tensor, units: _Units) -> ModulePrior:
         scale=units.scale,
         transform=nn.Identity() if layout.transform is None else _copied(layout.transform),
         mean_module=_copied(layout.mean),
-        kernel_module=_copied(layout.kernel),
+        kernel=read_kernel(layout.kernel, layout.points.mean(1, keepdim=True)),
     )
 
 
 def _copied(module: nn.Module) -> nn.Module:
-    return copy.deepcopy(module).double().eval().requires_grad_(False)
-
-
-def _smoothness(kernel: Any) -> float:
-    """Return the nu of a Matern kernel, infinity for an RBF kernel, and NaN for any other."""
-    if type(kernel) is kernels.MaternKernel:
-        return float(kernel.nu)
-    return math.inf if type(kernel) is kernels.RBFKernel else math.nan
+    return frozen_copy(module).double()
 
 
 def _task_means(layout: Layout) -> list[Any]:
@@ -203,7 +196,7 @@ def _user_transform(layout: Layout) -> Any:
 def _is_stationary(layout: Layout) -> bool:
     transform = _user_transform(layout)
     return (
-        _smoothness(layout.kernel) in SMOOTHNESS
+        smoothness(layout.kernel) in SMOOTHNESS
         and layout.kernel.active_dims is None
         and all(type(mean) in (means.ConstantMean, means.ZeroMean) for mean in _task_means(layout))
         and (transform is None or _is_affine(transform))
@@ -223,7 +216,7 @@ def _stationary_prior(layout: Layout, tasks: Tensor, units: _Units) -> tuple[Pri
     prior = StationaryPrior(
         tasks=tasks,
         constant=units.shift + units.scale * constant,
-        nu=_smoothness(layout.kernel),
+        nu=smoothness(layout.kernel),
         center=offset + coefficient * center,
         lengthscale=coefficient * lengthscale,
         radial=transform.frame.double().clone() if has_radius else None,

@@ -6,24 +6,13 @@ methods take, and `mean` returns `... x G x k x T`.
 """
 
 import dataclasses
-import math
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
+from r2bo._engine.posterior.kernels import Kernel, correlation, squared_distances
 from r2bo._support.transforms import radius
-
-SMOOTHNESS = (1.5, 2.5, math.inf)  # that `correlation` knows: Matern 3/2 and 5/2, and RBF
-
-
-def correlation(nu: float, squares: Tensor) -> Tensor:
-    """Map squared scaled distances to correlations. The Numba back end has its twin."""
-    if nu == math.inf:
-        return (-0.5 * squares.clamp_min(0)).exp()
-    t = (2 * nu * squares.clamp_min(1e-30)).sqrt()
-    polynomial = 1 + t + t * t / 3 if nu == 2.5 else 1 + t
-    return polynomial * (-t).exp()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,8 +50,7 @@ class StationaryPrior:
         return U.new_ones(U.shape[:-1])
 
     def kernel(self, U: Tensor, V: Tensor) -> Tensor:
-        norms = U.square().sum(-1, keepdim=True) + V.square().sum(-1).unsqueeze(-2)
-        return correlation(self.nu, norms - 2 * U @ V.mT)
+        return correlation(self.nu, squared_distances(U, V))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,7 +65,7 @@ class ModulePrior:
     scale: Tensor
     transform: nn.Module
     mean_module: nn.Module
-    kernel_module: nn.Module
+    kernel: Kernel
 
     def inputs(self, X: Tensor) -> Tensor:
         U = self.transform(X.unsqueeze(-3))
@@ -90,10 +78,7 @@ class ModulePrior:
         return dataclasses.replace(self, shift=0 * self.shift, scale=0 * self.scale)
 
     def diagonal(self, U: Tensor) -> Tensor:
-        return self.kernel_module(U, diag=True).clamp_min(torch.finfo().eps)
-
-    def kernel(self, U: Tensor, V: Tensor) -> Tensor:
-        return self.kernel_module(U, V).to_dense()
+        return self.kernel.diagonal(U).clamp_min(torch.finfo().eps)
 
 
 Prior = StationaryPrior | ModulePrior
