@@ -257,6 +257,8 @@ def _read_exact(model: Model, X: Tensor, normals: Normals) -> Posterior:
     reasons = [posterior.general_reason] if posterior.general_reason else []
     if count_members(model) > 1:
         reasons.append("it is an ensemble, whose members' weights a measurement would change")
+    if any(gp.untransform_reads_points for gp in posterior.gps):
+        reasons.append("its outcome transform depends on the inputs")
     if reasons:
         raise ValueError(
             "model must be made of exact GPs for the knowledge gradient, got one that is not: "

@@ -55,8 +55,8 @@ def build_improvement(
     draw = _draw(utility, extremes.to(X), H, outcomes.rows, options.shared_parameters)
 
     fixed = X
-    is_general = prior.plain.general_reason is not None and samples.shape[1] == len(X)
-    if options.prune_baseline and is_general and draw.is_monotone:
+    is_costly = any(part.pays_for_fixed_points for part in prior.plain.parts)
+    if options.prune_baseline and is_costly and samples.shape[1] == len(X) and draw.is_monotone:
         fixed = X[_contenders(prior.plain, X, plain)]
         posterior, samples = prior.conditioned(fixed)
     empty = outcomes.under_risk(Envelope.empty(draw, H, extremes, prior.plain.backend))

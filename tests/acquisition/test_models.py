@@ -125,6 +125,11 @@ class Shifted(SingleTaskGP):
         return MultivariateNormal(prior.mean + 3 * X[..., 0], 2 * prior.lazy_covariance_matrix)
 
 
+class Doubled(SingleTaskGP):
+    def transform_inputs(self, X, input_transform=None):
+        return 2 * X
+
+
 class Opaque(SingleTaskGP):
     """Its posterior is of a type that r2bo cannot take apart."""
 
@@ -226,6 +231,7 @@ TUNED = {
     ),
     "variational": lambda X, Y: ModelList(*(variational(X, y[:, None]) for y in Y.mT)),
     "variational, two outputs": variational,
+    "custom forward": each(Shifted),
     "gp and cost": lambda X, Y: ModelList(gp(X, Y[:, :1]), models.GenericDeterministicModel(cost)),
 }
 
@@ -244,8 +250,8 @@ def with_another_distance(X, Y):
 GENERAL = {
     "one fixed noise": with_one_fixed_noise,
     "replaced distance": with_another_distance,
-    "subclass": each(Shifted),
-    "gp and subclass": lambda X, Y: ModelListGP(gp(X, Y[:, :1]), Shifted(X, Y[:, 1:])),
+    "subclass": each(Doubled),
+    "gp and subclass": lambda X, Y: ModelListGP(gp(X, Y[:, :1]), Doubled(X, Y[:, 1:])),
     "gp and opaque": lambda X, Y: ModelList(gp(X, Y[:, :1]), Opaque(X, Y[:, 1:])),
     "inconsistent transform": single(outcome_transform=lambda: Inconsistent(1.0)),
     "conditioned with other noise": noisily_conditioned,
@@ -347,7 +353,7 @@ def test_the_general_path_gives_its_reason_and_cache_root_does_not_ask_for_it():
     assert "has a hook" in EUI(general(gp(X, Y)), X).path_reason
     assert "posterior differs" in EUI(noisily_conditioned(X, Y), X).path_reason
     mixed = EUI(GENERAL["gp and subclass"](X, Y), X)
-    assert mixed.path_reason.startswith("Shifted: its class") and ";" not in mixed.path_reason
+    assert mixed.path_reason.startswith("Doubled: its class") and ";" not in mixed.path_reason
 
 
 @each_path

@@ -122,8 +122,12 @@ class ExactGP(Part):
         matrix = pad(self.matrix[..., : self.rank], (0, 1))
         return dataclasses.replace(self, prior=self.prior.centred(), matrix=matrix)
 
-    def untransformed(self, samples: Tensor) -> Tensor:
-        return samples if self.untransform is None else self.untransform(samples)
+    @property
+    def untransform_reads_points(self) -> bool:
+        return self.untransform is not None and self.untransform.inputs is not None
+
+    def untransformed(self, samples: Tensor, X: Tensor) -> Tensor:
+        return samples if self.untransform is None else self.untransform(samples, X.double())
 
     def sample(self, X: Tensor, draws: Draws) -> Tensor:
         b, q, _ = X.shape
@@ -131,11 +135,11 @@ class ExactGP(Part):
         factor = cholesky(moments.covariance, JITTER * moments.prior_variance)
         z = self.by_gp(draws.take(q, self.outputs))
         deviations = (factor.flatten(1, 2) @ z).unflatten(1, (b, -1))
-        return self.untransformed(self._by_sample(moments.means + deviations))
+        return self.untransformed(self._by_sample(moments.means + deviations), X)
 
     def conditioned(self, X: Tensor, draws: Draws) -> tuple[Self, Tensor]:
         result, samples = self._conditioned(X.double(), draws.take(len(X), self.outputs))
-        return result, self.untransformed(samples)
+        return result, self.untransformed(samples, X)
 
     def known_at_mean(self, X: Tensor) -> Self:
         """Return the GPs with their values at `p x D` points known to be at the mean."""

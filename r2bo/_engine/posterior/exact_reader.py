@@ -1,44 +1,41 @@
-"""Which models are provably exact GPs, and how they are read as such.
-
-Types are matched exactly, since a subclass may compute anything.
-"""
+"""Reading an exact GP: its prior, its transforms and its data."""
 
 import dataclasses
-import inspect
 from typing import Any, NamedTuple
 
 import torch
-from botorch.models import SingleTaskGP, SingleTaskVariationalGP
-from botorch.models.transforms.input import ChainedInputTransform
+from botorch.models import KroneckerMultiTaskGP, MultiTaskGP
+from botorch.models.transforms.input import ChainedInputTransform, InputTransform
 from botorch.models.transforms.outcome import ChainedOutcomeTransform, Standardize
 from gpytorch import kernels, means
 from torch import Tensor, nn
 
+from r2bo._engine.posterior.classes import (
+    has_custom_code,
+    in_double,
+    is_botorch_class,
+    known_parents,
+    require_exact,
+)
 from r2bo._engine.posterior.exact import ExactGP
 from r2bo._engine.posterior.kernels import SMOOTHNESS, read_kernel, smoothness
-from r2bo._engine.posterior.layouts import Layout, NotExact, WithoutTask, read_layout
+from r2bo._engine.posterior.layouts import Layout, WithoutTask, read_layout
+from r2bo._engine.posterior.pointwise import NotExact, require_pointwise
 from r2bo._engine.posterior.priors import ModulePrior, Prior, StationaryPrior
-from r2bo._engine.posterior.untransform import Untransform
-from r2bo._support.modules import frozen_copy
+from r2bo._engine.posterior.untransform import read_untransform
+from r2bo._support.modules import replace
 from r2bo._support.transforms import with_radius
-from r2bo.models import NormalizeWithRadius, PooledGP, RadialGP, RadialKernel
+from r2bo.models import NormalizeWithRadius, RadialKernel
 
-# By name, since some exist only in newer versions of BoTorch and others import JAX.
-_EXACT_GPS = {
-    "SingleTaskGP",
-    "MixedSingleTaskGP",
-    "SingleTaskMultiFidelityGP",
-    "AdditiveMapSaasSingleTaskGP",
-    "EnsembleMapSaasSingleTaskGP",
-    "FullyBayesianSingleTaskGP",
-    "SaasFullyBayesianSingleTaskGP",
-    "MultiTaskGP",
-    "KroneckerMultiTaskGP",
-    "SingleTaskVariationalGP",
-}
 _AFFINE = {"Normalize", "InputStandardize", "AffineInputTransform"}
-_POINTWISE = _AFFINE | {"Warp", "Log10", "Round", "FilterFeatures", "OneHotToNumeric"}
-_APPROXIMATE = (kernels.InducingPointKernel, kernels.GridKernel)
+_POINTWISE = _AFFINE | {
+    "Warp",
+    "Log10",
+    "Round",
+    "FilterFeatures",
+    "OneHotToNumeric",
+    "NumericToCategoricalEncoding",
+}
 
 
 class _Units(NamedTuple):
@@ -49,11 +46,12 @@ class _Units(NamedTuple):
     untransform: nn.Module | None
 
 
-def read_exact_gp(model: Any, members: int, D: int) -> ExactGP:
-    """Read a model of D inputs, conditioned on its training data, or raise `NotExact`."""
-    _require_exact(model)
-    layout = read_layout(model.eval(), members, D)
-    units = _read_units(model, layout.points, len(layout.outputs))
+def read_exact_gp(model: Any, members: int, X: Tensor) -> ExactGP:
+    """Read a model of points like the `n x D` given, with its data, or raise `NotExact`."""
+    require_exact(model)
+    layout = read_layout(model.eval(), members, X.shape[-1])
+    _require_pointwise(layout, X)
+    units = _read_units(model, layout, X)
     layout = _with_plain_kernel(layout)
     among_outputs = layout.tasks[:, layout.outputs][..., layout.outputs]
     tasks = units.scale.mT * among_outputs * units.scale
@@ -61,7 +59,7 @@ def read_exact_gp(model: Any, members: int, D: int) -> ExactGP:
     if _is_stationary(layout):
         prior, points = _stationary_prior(layout, tasks, units)
     else:
-        prior = _module_prior(layout, tasks, units)
+        prior = _module_prior(layout, tasks, units, X.dtype)
         points = layout.points
     observed = layout.tasks[:, layout.observed]
     covariance = prior.kernel(points, points) * observed[..., layout.observed] + layout.noise
@@ -72,59 +70,55 @@ def read_exact_gp(model: Any, members: int, D: int) -> ExactGP:
 
 def count_entries(model: Any, members: int, n: int) -> int:
     """Return the size of a model's factors with n baseline points, or zero if it is not read."""
-    if not _is_one_of(model, _EXACT_GPS):
+    if not known_parents(model):
         return 0
-    if "MultiTask" in type(model).__name__:
+    if isinstance(model, MultiTaskGP | KroneckerMultiTaskGP):
         num_gps = 1
         rows = n * model.num_outputs
     else:
         num_gps = members * model.num_outputs
         rows = n
-    if type(model) is not SingleTaskVariationalGP:
+    if getattr(model, "train_targets", None) is not None:
         rows = max(rows, model.train_targets.numel() // num_gps)
     return num_gps * rows**2
 
 
-def _is_one_of(module: nn.Module, names: set[str]) -> bool:
-    kind = SingleTaskGP if type(module) in (RadialGP, PooledGP) else type(module)
-    return kind.__name__ in names and kind.__module__.startswith("botorch.")
+def _require_pointwise(layout: Layout, X: Tensor) -> None:
+    transform = _user_transform(layout)
+    parts = [] if transform is None else list(transform.modules())
+    for part in parts:
+        if getattr(part, "is_one_to_many", False):
+            raise NotExact(f"its input transform {type(part).__name__} is not pointwise")
+    if has_custom_code(transform) or not all(_is_known_pointwise(part) for part in parts):
+        require_pointwise(layout.transform, X, "input transform")
+    if has_custom_code(layout.mean):
+        rows = layout.points[0].to(X)
+        mean = layout.mean
+        require_pointwise(lambda U: _as_columns(mean(U), U), rows, "mean")
 
 
-def _require_exact(model: Any) -> None:
-    inner = model.model if type(model) is SingleTaskVariationalGP else model
-    if not _is_one_of(model, _EXACT_GPS) or getattr(inner, "covar_module", None) is None:
-        raise NotExact("its class is not one of BoTorch's exact GPs, and a subclass may differ")
-    for module in model.modules():
-        name = type(module).__name__
-        if isinstance(module, _APPROXIMATE):
-            raise NotExact(f"its {name} is approximate")
-        if module._forward_hooks or module._forward_pre_hooks or _has_replaced_method(module):
-            raise NotExact(f"its {name} has a hook or a replaced method")
-    _require_pointwise(getattr(model, "input_transform", None))
-    targets = getattr(model, "train_targets", None)
-    if targets is not None and (targets.numel() == 0 or not targets.isfinite().all()):
-        raise NotExact("its training targets are empty or not finite")
+def _is_known_pointwise(module: nn.Module) -> bool:
+    is_step = isinstance(module, InputTransform) and type(module) is not ChainedInputTransform
+    return not is_step or _is_affine(module) or is_botorch_class(type(module), _POINTWISE)
 
 
-def _has_replaced_method(module: nn.Module) -> bool:
-    return any(inspect.isfunction(getattr(type(module), name, None)) for name in vars(module))
-
-
-def _require_pointwise(transform: Any) -> None:
-    if type(transform) is ChainedInputTransform:
-        for part in transform.values():
-            _require_pointwise(part)
-    elif not (transform is None or _is_affine(transform) or _is_one_of(transform, _POINTWISE)):
-        raise NotExact(f"its input transform {type(transform).__name__} may not be pointwise")
+def _as_columns(means: Tensor, U: Tensor) -> Tensor:
+    return means.unsqueeze(-1) if means.shape[-1] == len(U) else means
 
 
 def _is_affine(transform: Any) -> bool:
     if type(transform) is NormalizeWithRadius:  # once its radius has been appended
         return True
-    return _is_one_of(transform, _AFFINE) and not transform.reverse and transform.transform_on_eval
+    return (
+        is_botorch_class(type(transform), _AFFINE)
+        and not transform.reverse
+        and transform.transform_on_eval
+    )
 
 
-def _read_units(model: Any, like: Tensor, T: int) -> _Units:
+def _read_units(model: Any, layout: Layout, X: Tensor) -> _Units:
+    like = layout.points
+    T = len(layout.outputs)
     chain = [model.outcome_transform] if hasattr(model, "outcome_transform") else []
     while chain and type(chain[-1]) is ChainedOutcomeTransform:
         chain[-1:] = chain[-1].values()
@@ -135,7 +129,7 @@ def _read_units(model: Any, like: Tensor, T: int) -> _Units:
         shape = (-1, 1, 1) if T == 1 else (1, 1, -1)
         shift = shift + last.means.reshape(shape)
         scale = scale * last.stdvs.reshape(shape)
-    untransform = Untransform([_copied(one) for one in chain]) if chain else None
+    untransform = read_untransform(model, chain, X) if chain else None
     return _Units(shift, scale, untransform)
 
 
@@ -147,10 +141,11 @@ def _with_plain_kernel(layout: Layout) -> Layout:
         bounds = torch.cat([low, low + layout.transform.coefficient])
         transform = NormalizeWithRadius(bounds, list(range(bounds.shape[1])))
         layout = layout._replace(points=with_radius(layout.points), transform=transform)
-    elif type(kernel) is not kernels.ScaleKernel or kernel.active_dims is not None:
+    elif type(kernel) is not kernels.ScaleKernel:
         return layout
     tasks = layout.tasks * kernel.outputscale.double().reshape(-1, 1, 1)
-    return layout._replace(tasks=tasks, kernel=kernel.base_kernel)
+    inner = replace(kernel.base_kernel, active_dims=kernel.active_dims)  # as GPyTorch calls it
+    return layout._replace(tasks=tasks, kernel=inner)
 
 
 def _is_radial(layout: Layout) -> bool:
@@ -158,28 +153,28 @@ def _is_radial(layout: Layout) -> bool:
     transform = layout.transform
     return (
         type(layout.kernel) is RadialKernel
+        and layout.features is None
         and layout.kernel.active_dims is None
         and type(layout.mean) is means.ConstantMean
-        and _is_one_of(transform, _AFFINE)
+        and is_botorch_class(type(transform), _AFFINE)
         and _is_affine(transform)
         and transform.offset.shape == (1, layout.points.shape[-1])
         and not hasattr(transform, "indices")
     )
 
 
-def _module_prior(layout: Layout, tasks: Tensor, units: _Units) -> ModulePrior:
+def _module_prior(layout: Layout, tasks: Tensor, units: _Units, dtype: torch.dtype) -> ModulePrior:
+    steps = [] if layout.transform is None else [in_double(layout.transform, dtype)]
+    if layout.features is not None:
+        steps.append(layout.features)
     return ModulePrior(
         tasks=tasks,
         shift=units.shift,
         scale=units.scale,
-        transform=nn.Identity() if layout.transform is None else _copied(layout.transform),
-        mean_module=_copied(layout.mean),
+        transform=nn.Sequential(*steps),
+        mean_module=in_double(layout.mean, dtype),
         kernel=read_kernel(layout.kernel, layout.points.mean(1, keepdim=True)),
     )
-
-
-def _copied(module: nn.Module) -> nn.Module:
-    return frozen_copy(module).double()
 
 
 def _task_means(layout: Layout) -> list[Any]:
@@ -197,7 +192,7 @@ def _is_stationary(layout: Layout) -> bool:
     transform = _user_transform(layout)
     return (
         smoothness(layout.kernel) in SMOOTHNESS
-        and layout.kernel.active_dims is None
+        and layout.features is None
         and all(type(mean) in (means.ConstantMean, means.ZeroMean) for mean in _task_means(layout))
         and (transform is None or _is_affine(transform))
     )
@@ -210,7 +205,7 @@ def _stationary_prior(layout: Layout, tasks: Tensor, units: _Units) -> tuple[Pri
     constant = torch.cat([_per_gp(one) for one in constants], -1)
     offset, coefficient = _affine_map(layout)
     center = layout.points.mean(1, keepdim=True)
-    lengthscale = _per_gp(layout.kernel.lengthscale)
+    lengthscale = _lengthscales(layout)
     transform = _user_transform(layout)
     has_radius = type(transform) is NormalizeWithRadius
     prior = StationaryPrior(
@@ -222,6 +217,17 @@ def _stationary_prior(layout: Layout, tasks: Tensor, units: _Units) -> tuple[Pri
         radial=transform.frame.double().clone() if has_radius else None,
     )
     return prior, (layout.points - center) / lengthscale
+
+
+def _lengthscales(layout: Layout) -> Tensor:
+    """Return them as `G x 1 x D'`. That of an input which the kernel leaves out is infinite."""
+    given = _per_gp(layout.kernel.lengthscale)
+    columns = layout.kernel.active_dims
+    if columns is None:
+        return given
+    inverse_squares = torch.zeros_like(layout.points[:, :1])
+    terms = given.pow(-2).expand(len(inverse_squares), 1, len(columns))
+    return inverse_squares.index_add(-1, columns.to(given.device), terms).rsqrt()
 
 
 def _affine_map(layout: Layout) -> tuple[Tensor, Tensor]:

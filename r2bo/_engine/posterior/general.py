@@ -1,11 +1,13 @@
 """The general path: any model, through `model.posterior`, with the fixed points' factor cached."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.models import KroneckerMultiTaskGP
+from botorch.models.gpytorch import GPyTorchModel
 from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPosterior
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
@@ -16,11 +18,14 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
+from r2bo._engine.posterior.classes import changed_methods, outcomes_may_read_points
 from r2bo._engine.posterior.linalg import JITTER, SINGLE_JITTER, cholesky, solve_lower
 from r2bo._engine.posterior.normals import Normals
 from r2bo._engine.posterior.parts import Draws, Part
+from r2bo._engine.posterior.pointwise import NotExact, require_pointwise
 
 _GAUSSIAN = (GPyTorchPosterior, GaussianMixturePosterior)
+_ENSEMBLE_ENTRIES = 4096  # a guess at the members times the width of their largest layer
 
 
 class _Factor(NamedTuple):
@@ -39,6 +44,9 @@ class GeneralPart(Part):
         factors: Those of its Gaussian posteriors, by their first output.
         has_ensemble: Whether one of its posteriors is a set of members' values.
         has_unknown: Whether one is of an unknown type, whose samples cannot be held still.
+        has_transform: Whether one is behind an outcome transform.
+        is_pointwise: Whether it is an ensemble that treats each point by itself. It then needs no
+            fixed point to sample a candidate.
     """
 
     model: Any
@@ -47,6 +55,8 @@ class GeneralPart(Part):
     factors: dict[int, _Factor] = dataclasses.field(default_factory=dict)
     has_ensemble: bool = False
     has_unknown: bool = False
+    has_transform: bool = False
+    is_pointwise: bool = False
 
     @property
     def outputs(self) -> int:
@@ -57,6 +67,10 @@ class GeneralPart(Part):
         return self.reason
 
     @property
+    def pays_for_fixed_points(self) -> bool:
+        return not self.is_pointwise
+
+    @property
     def is_gaussian(self) -> bool:
         return not (self.has_ensemble or self.has_unknown)
 
@@ -65,6 +79,8 @@ class GeneralPart(Part):
         return not self.has_unknown
 
     def entries(self, q: int, num_fixed: int) -> int:
+        if self.is_pointwise:
+            return q * _ENSEMBLE_ENTRIES
         # GPyTorch also expands the training points for each batch, and keeps many temporaries.
         targets = (getattr(module, "train_targets", None) for module in self.model.modules())
         num_trained = sum(one.numel() for one in targets if isinstance(one, Tensor))
@@ -81,12 +97,23 @@ class GeneralPart(Part):
             factors=drawing.factors,
             has_ensemble=drawing.has_ensemble,
             has_unknown=drawing.has_unknown,
+            has_transform=drawing.has_transform,
         )
         rows_per_point = samples.shape[1] // len(joined)
         return result, samples[:, len(draws.fixed) * rows_per_point :]
 
     def sample(self, X: Tensor, draws: Draws) -> Tensor:
-        return self._sample(X, draws, skip=len(draws.fixed))
+        if self.is_pointwise:
+            draws = draws._replace(fixed=draws.fixed[:0])
+        k = len(draws.fixed)
+        if self.has_transform and self._may_read_points:  # it then needs the samples of them all
+            samples = self._sample(X, draws, skip=0)
+            return samples[:, :, k * samples.shape[2] // (k + X.shape[1]) :]
+        return self._sample(X, draws, skip=k)
+
+    @functools.cached_property
+    def _may_read_points(self) -> bool:
+        return outcomes_may_read_points(self.model)
 
     def sample_jointly(self, X: Tensor, draws: Draws, known: Tensor) -> Tensor:
         return self._sample(X, draws, skip=0)
@@ -96,6 +123,25 @@ class GeneralPart(Part):
         joined = torch.cat([fixed.expand(len(X), -1, -1), X.to(fixed.dtype)], 1)
         drawing = _Drawing(draws.normals, N=joined.shape[1], skip=skip, earlier=self.factors)
         return drawing.draw(gaussian_posterior(self.model, joined), draws.column)
+
+
+@torch.no_grad()
+def is_pointwise_ensemble(model: Any, X: Tensor) -> bool:
+    """Whether its posterior is a set of members' values, each a function of single points."""
+    if isinstance(model, GPyTorchModel):
+        return False
+
+    def values(points: Tensor) -> Tensor:
+        posterior = model.posterior(points[None])
+        if type(posterior) is not EnsemblePosterior:
+            raise NotExact("it is no ensemble")
+        return posterior.values
+
+    try:
+        require_pointwise(values, X, "posterior")
+    except NotExact:
+        return False
+    return True
 
 
 def gaussian_posterior(model: Any, X: Tensor) -> Any:
@@ -110,7 +156,9 @@ def gaussian_posterior(model: Any, X: Tensor) -> Any:
 
 
 def is_kronecker(model: Any) -> bool:
-    return type(model) is KroneckerMultiTaskGP and "posterior" not in vars(model)
+    if not isinstance(model, KroneckerMultiTaskGP) or "posterior" in vars(model):
+        return False
+    return not changed_methods(model, KroneckerMultiTaskGP)
 
 
 def in_user_units(model: Any, normal: MultitaskMultivariateNormal, X: Tensor) -> Any:
@@ -140,6 +188,7 @@ class _Drawing:
         self.factors: dict[int, _Factor] = {}
         self.has_ensemble = False
         self.has_unknown = False
+        self.has_transform = False
 
     def draw(self, posterior: Any, column: int) -> Tensor:
         """Return the samples of a posterior whose first output is that `column` of the model."""
@@ -152,6 +201,7 @@ class _Drawing:
             return torch.cat(pieces, -1)
         inner, function = unwrapped(posterior)
         if kind is TransformedPosterior and _is_known(inner):
+            self.has_transform = True
             return _transformed(function, self.draw(inner, column), inner)
         if kind in _GAUSSIAN:
             return self._gaussian(posterior.distribution, column)

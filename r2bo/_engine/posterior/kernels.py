@@ -55,8 +55,6 @@ class Kernel(Protocol):
 
 def read_kernel(module: Any, center: Tensor) -> Kernel:
     """Read a kernel whose inputs lie around a `G x 1 x D` center."""
-    if not isinstance(module, kernels.Kernel):  # one of ours
-        return module
     if type(module).__call__ is not kernels.Kernel.__call__:
         return _Module(frozen_copy(module).double(), "__call__")
     if module.active_dims is None:

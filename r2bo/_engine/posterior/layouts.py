@@ -4,11 +4,14 @@ import copy
 from typing import Any, NamedTuple
 
 import torch
-from botorch.models import KroneckerMultiTaskGP, MultiTaskGP, SingleTaskVariationalGP
+from botorch.models import MultiTaskGP, SingleTaskVariationalGP
 from gpytorch import kernels, means, variational
 from torch import Tensor, nn
 
+from r2bo._engine.posterior.classes import has_custom_forward
+from r2bo._engine.posterior.forward import PriorModules, read_forward
 from r2bo._engine.posterior.linalg import cholesky
+from r2bo._engine.posterior.pointwise import NotExact
 from r2bo._support.modules import replace
 
 _LIKELIHOODS = {
@@ -19,10 +22,6 @@ _LIKELIHOODS = {
     "PooledLikelihood",
 }
 _NOISES = {"HomoskedasticNoise", "FixedGaussianNoise", "MultitaskHomoskedasticNoise", "NoneType"}
-
-
-class NotExact(Exception):
-    """Says why a reader does not take a model."""
 
 
 class Layout(NamedTuple):
@@ -37,6 +36,7 @@ class Layout(NamedTuple):
         outputs: The T tasks that are outputs.
         transform: Maps a user's points to the inputs of `mean` and `kernel`.
         mean: Gives the prior means of the outputs.
+        features: A further step after the `transform`, which the model's `forward` takes.
     """
 
     points: Tensor
@@ -48,21 +48,28 @@ class Layout(NamedTuple):
     transform: Any
     mean: Any
     kernel: Any
+    features: nn.Module | None = None
 
 
 def read_layout(model: Any, members: int, D: int) -> Layout:
     """Read a model in evaluation mode, whose points have D entries."""
-    if type(model) is SingleTaskVariationalGP:
+    if isinstance(model, SingleTaskVariationalGP):
         return _variational(model)
     likelihood = type(model.likelihood).__name__
     noise = type(getattr(model.likelihood, "noise_covar", None)).__name__
     if likelihood not in _LIKELIHOODS or noise not in _NOISES:
         raise NotExact(f"its likelihood, a {likelihood} with {noise}, is not a plain Gaussian one")
-    if type(model) is MultiTaskGP:
+    if isinstance(model, MultiTaskGP):
         return _multi_task(model, D)
-    if type(model) is KroneckerMultiTaskGP:
-        return _kronecker(model)
-    return _single_task(model, members)
+    if has_custom_forward(model):
+        prior = read_forward(model)
+    elif getattr(model, "covar_module", None) is None:
+        raise NotExact("it has not been fitted")
+    else:
+        prior = PriorModules(None, model.mean_module, model.covar_module)
+    if type(prior.kernel) is kernels.MultitaskKernel:
+        return _kronecker(model, prior)
+    return _single_task(model, prior, members)
 
 
 def training_inputs(model: Any) -> Tensor | None:
@@ -78,10 +85,18 @@ def without_column(X: Tensor, column: int) -> Tensor:
     return torch.cat([X[..., :column], X[..., column + 1 :]], -1)
 
 
-def _single_task(model: Any, members: int) -> Layout:
+def _prior_inputs(model: Any, prior: PriorModules) -> Tensor:
+    """Return the training points as the prior's mean and kernel take them."""
+    inputs = model.train_inputs[0]
+    if prior.features is None:
+        return inputs
+    return prior.features(inputs.reshape(-1, *inputs.shape[-2:]))
+
+
+def _single_task(model: Any, prior: PriorModules, members: int) -> Layout:
     if members > 1 and model.num_outputs > 1:
         raise NotExact("it is an ensemble with several outputs")
-    inputs = model.train_inputs[0]
+    inputs = _prior_inputs(model, prior)
     G = members * model.num_outputs
     n = inputs.shape[-2]
 
@@ -91,14 +106,15 @@ def _single_task(model: Any, members: int) -> Layout:
     points = inputs.double().reshape(-1, n, inputs.shape[-1]).expand(G, -1, -1).clone()
     return Layout(
         points=points,
-        residuals=per_gp(model.train_targets) - per_gp(model.mean_module(inputs)),
+        residuals=per_gp(model.train_targets) - per_gp(prior.mean(inputs)),
         noise=per_gp(_noise_variances(model.likelihood, n)).diag_embed(),
         tasks=points.new_ones(G, 1, 1),
         observed=points.new_zeros(n, dtype=torch.long),
         outputs=[0],
         transform=getattr(model, "input_transform", None),
-        mean=model.mean_module,
-        kernel=model.covar_module,
+        mean=prior.mean,
+        kernel=prior.kernel,
+        features=prior.features,
     )
 
 
@@ -159,19 +175,20 @@ def _joint_noise(model: Any, *arguments: Any) -> Tensor:
     return model.likelihood._shaped_noise_covar(*arguments).to_dense().double()[None]
 
 
-def _kronecker(model: Any) -> Layout:
-    inputs = model.train_inputs[0]
+def _kronecker(model: Any, prior: PriorModules) -> Layout:
+    inputs = _prior_inputs(model, prior).flatten(0, -2)
     T = model.num_outputs
     return Layout(
         points=inputs.repeat_interleave(T, 0).double()[None],
         residuals=_joint_residuals(model),
         noise=_joint_noise(model, inputs.shape),
-        tasks=model.covar_module.task_covar_module.covar_matrix.to_dense().double()[None],
+        tasks=prior.kernel.task_covar_module.covar_matrix.to_dense().double()[None],
         observed=torch.arange(T, device=inputs.device).repeat(inputs.shape[-2]),
         outputs=list(range(T)),
         transform=getattr(model, "input_transform", None),
-        mean=model.mean_module,
-        kernel=model.covar_module.data_covar_module,
+        mean=prior.mean,
+        kernel=replace(prior.kernel.data_covar_module, active_dims=prior.kernel.active_dims),
+        features=prior.features,
     )
 
 

@@ -75,6 +75,11 @@ class Part(Protocol):
         return None
 
     @property
+    def pays_for_fixed_points(self) -> bool:
+        """Whether each fixed point adds so much to a call that the baseline is worth pruning."""
+        return False
+
+    @property
     def is_gaussian(self) -> bool:
         """Whether its samples are Gaussian, up to outcome transforms."""
         return True

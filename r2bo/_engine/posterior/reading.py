@@ -9,12 +9,14 @@ from botorch.models import ModelList, ModelListGP
 from botorch.models.deterministic import DeterministicModel
 from torch import Tensor
 
+from r2bo._engine.posterior.classes import changed_methods, has_custom_code
 from r2bo._engine.posterior.exact_reader import count_entries, read_exact_gp
-from r2bo._engine.posterior.general import GeneralPart
-from r2bo._engine.posterior.layouts import NotExact
+from r2bo._engine.posterior.general import GeneralPart, is_pointwise_ensemble
 from r2bo._engine.posterior.parts import DeterministicPart, Part
+from r2bo._engine.posterior.pointwise import NotExact
 from r2bo._engine.posterior.verify import verify
 from r2bo._support import checks
+from r2bo._support.log import logger
 from r2bo.models import WarpedModelList
 
 
@@ -26,8 +28,14 @@ def _read_deterministic(model: Any, X: Tensor) -> Part:
 
 @torch.no_grad()
 def _read_exact(model: Any, X: Tensor) -> Part:
-    gp = read_exact_gp(model, count_members(model), X.shape[-1])
-    verify(gp, model, X)
+    members = count_members(model)
+    try:
+        gp = read_exact_gp(model, members, X)
+        verify(gp, model, X)
+    except Exception as error:
+        if isinstance(error, NotExact) or not has_custom_code(model):
+            raise
+        raise NotExact(f"its own code fails when r2bo calls it: {error!r}") from error
     return gp
 
 
@@ -42,8 +50,14 @@ def read_part(model: Any, X: Tensor) -> Part:
             return reader(model, X)
         except NotExact as refusal:
             reason = f"{type(model).__name__}: {refusal}"
+    logger.info("r2bo samples a model through its own posterior, which is slower. %s.", reason)
     has_task_column = getattr(model, "num_non_task_features", math.inf) < X.shape[-1]
-    return GeneralPart(model, reason, num_outputs=1 if has_task_column else model.num_outputs)
+    return GeneralPart(
+        model=model,
+        reason=reason,
+        num_outputs=1 if has_task_column else model.num_outputs,
+        is_pointwise=is_pointwise_ensemble(model, X),
+    )
 
 
 def independent_parts(model: Any, n: int) -> list[Any]:
@@ -55,8 +69,10 @@ def independent_parts(model: Any, n: int) -> list[Any]:
 
 
 def _flattened(model: Any) -> list[Any]:
-    is_plain_list = type(model) in (ModelList, ModelListGP, WarpedModelList)
-    if not is_plain_list or "posterior" in vars(model):
+    parents = [
+        kind for kind in (ModelList, ModelListGP, WarpedModelList) if isinstance(model, kind)
+    ]
+    if not parents or changed_methods(model, *parents) or "posterior" in vars(model):
         return [model]
     return [part for inner in model.models for part in _flattened(inner)]
 

@@ -1,21 +1,55 @@
 """Mapping samples back through a model's outcome transforms."""
 
+import math
 from typing import Any
 
+from botorch.models import MultiTaskGP
 from torch import Tensor, nn
+
+from r2bo._engine.posterior.classes import in_double, outcomes_may_read_points
+from r2bo._engine.posterior.pointwise import require_pointwise, trace_pointwise
+from r2bo._support.modules import frozen_copy
 
 
 class Untransform(nn.Module):
-    """Undoes a chain of outcome transforms, the last one first."""
+    """Undoes a chain of outcome transforms, the last one first.
 
-    def __init__(self, transforms: list[nn.Module]) -> None:
+    Attributes:
+        inputs: Maps points to the `X` that the transforms take, or `None` if they read no points.
+    """
+
+    def __init__(self, transforms: list[nn.Module], inputs: nn.Module | None = None) -> None:
         super().__init__()
         self.transforms: Any = nn.ModuleList(transforms)
+        self.inputs = inputs
 
-    def forward(self, samples: Tensor) -> Tensor:
+    def forward(self, samples: Tensor, X: Tensor | None = None) -> Tensor:
+        """Map `... x q x outputs` samples, at `... x q x D` points if the transforms read those."""
+        keywords = {} if self.inputs is None else {"X": self.inputs(X)}
         for transform in reversed(self.transforms):
-            samples = transform.untransform(samples)[0]
+            samples = transform.untransform(samples, **keywords)[0]
         return samples
+
+
+def read_untransform(model: Any, chain: list[nn.Module], X: Tensor) -> Untransform:
+    """Read some of a model's outcome transforms, for points like the `n x D` given."""
+    transforms = [frozen_copy(one).double() for one in chain]
+    if not any(map(outcomes_may_read_points, chain)):
+        return Untransform(transforms)
+    # A multi-task model hands on the points as they came, and others their transformed inputs.
+    step = None if isinstance(model, MultiTaskGP) else getattr(model, "input_transform", None)
+    result = Untransform(transforms, nn.Identity() if step is None else in_double(step, X.dtype))
+    has_task_column = getattr(model, "num_non_task_features", math.inf) < X.shape[-1]
+    outputs = 1 if has_task_column else model.num_outputs
+
+    def at(points: Tensor) -> Tensor:
+        return result(points.new_full((len(points), outputs), 0.5), points)
+
+    values, _, trace = trace_pointwise(at, X.double(), "outcome transform")
+    if not trace.depends_on_points(values):
+        return Untransform(transforms)
+    require_pointwise(at, X.double(), "outcome transform")
+    return result
 
 
 class Clip(nn.Module):

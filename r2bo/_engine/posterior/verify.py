@@ -1,15 +1,20 @@
 """Checking a model, as it was read, against its own `posterior`."""
 
+import warnings
 from typing import Any
 
 import torch
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from r2bo._engine.posterior.caches import without_new_caches
+from r2bo._engine.posterior.classes import has_custom_code
 from r2bo._engine.posterior.exact import ExactGP
 from r2bo._engine.posterior.general import gaussian_posterior, unwrapped
-from r2bo._engine.posterior.layouts import NotExact, training_inputs, without_column
+from r2bo._engine.posterior.layouts import training_inputs, without_column
+from r2bo._engine.posterior.pointwise import NotExact, far_points, has_fractions
 
 _TRAINING_PROBES = 32  # the last ones, which conditioning appends, and as many spread over the rest
 
@@ -22,13 +27,34 @@ def verify(gp: ExactGP, model: Any, X: Tensor) -> None:
     """
     probes = _probes(model, X)
     expected = _of_model(model, probes)
-    found, tolerance = _of_gp(gp, probes)
-    if (
-        expected.numel() != found.numel()
-        or ((expected.view(found.shape) - found).abs() > tolerance).any()
-        or found.isnan().all()
-    ):
+    if expected.isnan().all() or not _agrees(gp, [probes], expected):
         raise NotExact("its posterior differs from the one that its data and parameters give")
+    # Other code has been traced. A kernel's cannot be, nor can `untransform_posterior`.
+    untraced = (one for one in model.modules() if isinstance(one, Kernel | OutcomeTransform))
+    if any(map(has_custom_code, untraced)):
+        _verify_far_off(gp, model, probes)
+
+
+def _verify_far_off(gp: ExactGP, model: Any, probes: Tensor) -> None:
+    """The model sees near and far points together, and `gp` sees them apart."""
+    groups = [probes[:3], far_points(probes)]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            expected = _of_model(model, torch.cat(groups))
+    except Exception:  # a user's code need not take these points
+        return
+    if not _agrees(gp, groups, expected):
+        raise NotExact("far from its data, its posterior differs from the one that r2bo read")
+
+
+def _agrees(gp: ExactGP, groups: list[Tensor], expected: Tensor) -> bool:
+    by_group = zip(*(_of_gp(gp, probes) for probes in groups), strict=True)
+    found, tolerance = (torch.cat(pieces, -2) for pieces in by_group)
+    if expected.numel() != found.numel():
+        return False
+    expected = expected.view(found.shape)
+    is_lost = found.isnan() & ~expected.isnan()
+    return not (((expected - found).abs() > tolerance) | is_lost).any()
 
 
 def _of_model(model: Any, probes: Tensor) -> Tensor:
@@ -59,7 +85,7 @@ def _of_gp(gp: ExactGP, probes: Tensor) -> tuple[Tensor, Tensor]:
     slack = 0.01 * spread + max(1e-3, 100 * eps**0.5) * prior_spread + 100 * eps * mean.abs()
     values = torch.stack([mean, mean + spread])
     try:
-        found, low, high = (gp.untransformed(values + sign * slack) for sign in (0, -1, 1))
+        found, low, high = (gp.untransformed(values + sign * slack, probes) for sign in (0, -1, 1))
     except (RuntimeError, TypeError, ValueError, AttributeError, NotImplementedError) as error:
         raise NotExact(f"its outcome transform cannot map samples back: {error}") from error
     return found, torch.fmax((high - found).abs(), (low - found).abs())
@@ -72,11 +98,9 @@ def _probes(model: Any, X: Tensor) -> Tensor:
         inputs = X
     inputs = inputs.reshape(-1, *inputs.shape[-2:])[0].to(X)
     ends = X[[0, -1]]
-    between = torch.stack([ends.mean(0), X.mean(0)])
+    between = torch.stack([ends.mean(0), X.mean(0)]).where(has_fractions(X), ends)
     task = getattr(model, "_task_feature", None)
-    if task is not None and inputs.shape[-1] == X.shape[-1]:
-        between[:, task] = X[0, task]
-    elif task is not None:
+    if task is not None and inputs.shape[-1] != X.shape[-1]:
         inputs = without_column(inputs, task)
     probes = [ends, between]
     if inputs.shape[-1] == X.shape[-1]:

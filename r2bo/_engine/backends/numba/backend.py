@@ -71,7 +71,9 @@ def _compiled_parts(posterior: Posterior) -> list[bool]:
 
 def _is_compiled(part: Part) -> bool:
     gp = part.as_gp()
-    return isinstance(part, Known) if gp is None else isinstance(gp.prior, StationaryPrior)
+    if gp is None:
+        return isinstance(part, Known)
+    return isinstance(gp.prior, StationaryPrior) and not gp.untransform_reads_points
 
 
 def _sampler(posterior: Posterior, indices: list[int], q: int) -> "NumbaSampler":
