@@ -55,21 +55,22 @@ class Improvement:
         """Return it with `p x D` more pending points."""
         return self.at(self.state.with_pending(X))
 
-    def __call__(self, X: Tensor) -> Tensor:
-        """Map `b x q x D` batches to their `b` values."""
+    def __call__(self, X: Tensor, samples: int = 0) -> Tensor:
+        """Map `b x q x D` batches to their `b` values, from at least so many `samples`, or all."""
         q = X.shape[1]
-        if self.weight == 0:
-            return in_chunks(self.evaluator, X, self.evaluator.entries(q))
-        entries = max(self.state.posterior.entries(q), self.variance.entries(q))
-        return in_chunks(self._with_adjustment, X, entries)
+        function = self._with_adjustment if self.weight else self.evaluator
+        entries = self.evaluator.entries(q)
+        if self.weight:
+            entries = max(self.state.posterior.entries(q), self.variance.entries(q))
+        return in_chunks(functools.partial(function, samples=samples), X, entries)
 
     def plus(self, value: Tensor, log_term: Tensor) -> Tensor:
         """Add a term, given by its log, to values that may themselves be logs."""
         return torch.logaddexp(value, log_term) if self.state.log else value + log_term.exp()
 
-    def _with_adjustment(self, X: Tensor) -> Tensor:
+    def _with_adjustment(self, X: Tensor, samples: int) -> Tensor:
         log_term = self._log_adjustment(X.to(self.state.pending.dtype)) + math.log(self.weight)
-        return self.plus(self.evaluator(X), log_term)
+        return self.plus(self.evaluator(X, samples), log_term)
 
     def _log_adjustment(self, X: Tensor) -> Tensor:
         """Return the logs of the `b` adjustments, in the utility's units."""

@@ -80,11 +80,7 @@ class Criterion:
 
     def rough(self, unit: Tensor) -> Tensor:
         """As a call, from only a few posterior samples where that is faster."""
-        if self._direct is None:
-            return self(unit)
-        X = self.frame.points(unit).numpy()
-        values, _ = self._direct.on_arrays(X, differentiate=False, samples=_ROUGH_SAMPLES)
-        return self._weighted(torch.from_numpy(values), unit)
+        return self._weighted(self.improvement(self.frame.points(unit), _ROUGH_SAMPLES), unit)
 
     def slopes(self, unit: Array) -> tuple[Array, Array]:
         """As a call, on arrays and with the gradient."""
@@ -109,7 +105,9 @@ class Criterion:
         with torch.enable_grad():
             points = self.frame.box.new_tensor(unit).requires_grad_()
             values = self.improvement(self.frame.points(points))
-            (slopes,) = torch.autograd.grad(values.sum(), points)
+            slopes = torch.zeros_like(points)
+            if values.requires_grad:  # which a model of labels alone need not
+                (slopes,) = torch.autograd.grad(values.sum(), points)
         return values.detach().cpu().numpy(), slopes.cpu().numpy()
 
     def _log_weights(self, unit: Array, differentiate: bool) -> tuple[Array, Array]:

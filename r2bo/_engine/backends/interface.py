@@ -70,15 +70,15 @@ class Evaluator(Protocol):
     def entries(self, q: int) -> int:
         """Return the size of the largest intermediate for one batch of q points."""
 
-    def __call__(self, X: Tensor) -> Tensor:
-        """Return the `b` values, which are differentiable once."""
+    def __call__(self, X: Tensor, samples: int = 0) -> Tensor:
+        """Return the `b` values, which are differentiable once.
+
+        If a number of `samples` is given, it may use only the first so many of the H.
+        """
 
 
 class DirectEvaluator(Evaluator, Protocol):
     """One that a search can call on arrays, without the cost of torch's dispatch and autograd."""
 
     def on_arrays(self, X: Array, differentiate: bool, samples: int = 0) -> tuple[Array, Array]:
-        """Return the values and, if asked, their gradient.
-
-        If a number of `samples` is given, only the first so many of the H are used.
-        """
+        """As a call, and with the gradient if that is asked for."""

@@ -107,8 +107,8 @@ class MixedEvaluator(TorchEvaluator):
     def _from_samples(self) -> _FromSamples:
         return _FromSamples.of(self.state)
 
-    def _value(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        source = self.state.posterior.sample(X)
+    def _value(self, X: Tensor, samples: slice) -> tuple[Tensor, Tensor]:
+        source = self.state.posterior.sample(X)[samples]
         if self.state.outcomes.plain.affine is None:
             source = self.state.outcomes(source, X)
         differentiate = needs_gradient(source)
@@ -134,9 +134,10 @@ class DirectEvaluator:
     def entries(self, q: int) -> int:
         return q
 
-    def __call__(self, X: Tensor) -> Tensor:
+    def __call__(self, X: Tensor, samples: int = 0) -> Tensor:
         differentiate = needs_gradient(X)
-        value, gradient = self.on_arrays(X.detach().double().numpy(), differentiate)
+        few = 0 if differentiate else samples
+        value, gradient = self.on_arrays(X.detach().double().numpy(), differentiate, few)
         if not differentiate:
             return torch.from_numpy(value)
         return with_gradients(torch.from_numpy(value), [X], [torch.from_numpy(gradient)])

@@ -25,9 +25,9 @@ class TorchEvaluator:
     def entries(self, q: int) -> int:
         return self.state.posterior.entries(q)
 
-    def __call__(self, X: Tensor) -> Tensor:
+    def __call__(self, X: Tensor, samples: int = 0) -> Tensor:
         state = self.state
-        value, is_stuck = self._value(X)
+        value, is_stuck = self._value(X, slice(samples or None))
         if len(state.idle):
             value = value + repulsion.from_points(X, state.idle, state.ranges)
         # Elsewhere than on the CPU, asking whether any is stuck would wait for the device.
@@ -35,12 +35,12 @@ class TorchEvaluator:
             value = value + is_stuck * repulsion.within_batch(X, state.ranges)
         return value
 
-    def _value(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def _value(self, X: Tensor, samples: slice) -> tuple[Tensor, Tensor]:
         """Return the values before any repulsion, and which batches improve in no sample."""
         state = self.state
         sums = state.envelope.sums(state.log)
         if state.empty is None:
-            gain, log_factor = self._gain_over_envelope(X, sums)
+            gain, log_factor = self._gain_over_envelope(X, samples, sums)
         else:
             gain = self._difference_of_utilities(X, sums)
             log_factor = torch.zeros_like(gain)
@@ -50,10 +50,10 @@ class TorchEvaluator:
             return gain.log() + (log_factor + log_unit), is_stuck
         return gain * math.exp(log_unit), is_stuck
 
-    def _gain_over_envelope(self, X: Tensor, sums: Sums) -> tuple[Tensor, Tensor]:
+    def _gain_over_envelope(self, X: Tensor, samples: slice, sums: Sums) -> tuple[Tensor, Tensor]:
         """Also return the log of a factor that is taken out, so that no weight underflows."""
         state = self.state
-        values = state.values(X)
+        values = state.outcomes(state.posterior.sample(X)[samples], X)
         Y = state.outcomes.objectives(values)
         log_weights = state.outcomes.log_weights(values)
         log_factor = Y.new_zeros(len(X))
@@ -62,7 +62,7 @@ class TorchEvaluator:
             if state.log:
                 log_factor = log_weights.detach().amax((0, 2))
             weights = (log_weights - log_factor[:, None]).exp()
-        sums = sums._replace(single=state.pending.dtype == torch.float)
+        sums = sums._replace(samples=len(Y), single=state.pending.dtype == torch.float)
         return state.envelope(Y, weights, sums), log_factor
 
     def _difference_of_utilities(self, X: Tensor, sums: Sums) -> Tensor:
