@@ -125,9 +125,9 @@ class Shifted(SingleTaskGP):
         return MultivariateNormal(prior.mean + 3 * X[..., 0], 2 * prior.lazy_covariance_matrix)
 
 
-class Doubled(SingleTaskGP):
+class Squared(SingleTaskGP):
     def transform_inputs(self, X, input_transform=None):
-        return 2 * X
+        return X.square()
 
 
 class Opaque(SingleTaskGP):
@@ -250,8 +250,8 @@ def with_another_distance(X, Y):
 GENERAL = {
     "one fixed noise": with_one_fixed_noise,
     "replaced distance": with_another_distance,
-    "subclass": each(Doubled),
-    "gp and subclass": lambda X, Y: ModelListGP(gp(X, Y[:, :1]), Doubled(X, Y[:, 1:])),
+    "subclass": each(Squared),
+    "gp and subclass": lambda X, Y: ModelListGP(gp(X, Y[:, :1]), Squared(X, Y[:, 1:])),
     "gp and opaque": lambda X, Y: ModelList(gp(X, Y[:, :1]), Opaque(X, Y[:, 1:])),
     "inconsistent transform": single(outcome_transform=lambda: Inconsistent(1.0)),
     "conditioned with other noise": noisily_conditioned,
@@ -353,7 +353,7 @@ def test_the_general_path_gives_its_reason_and_cache_root_does_not_ask_for_it():
     assert "has a hook" in EUI(general(gp(X, Y)), X).path_reason
     assert "posterior differs" in EUI(noisily_conditioned(X, Y), X).path_reason
     mixed = EUI(GENERAL["gp and subclass"](X, Y), X)
-    assert mixed.path_reason.startswith("Doubled: its class") and ";" not in mixed.path_reason
+    assert mixed.path_reason.startswith("Squared: its class") and ";" not in mixed.path_reason
 
 
 @each_path
