@@ -131,11 +131,26 @@ class ExactGP(Part):
 
     def sample(self, X: Tensor, draws: Draws) -> Tensor:
         b, q, _ = X.shape
+        if q == 1 and self.num_tasks == 1:
+            return self.untransformed(self._sample_singles(X[:, 0].double(), draws), X)
         moments = self.moments(X.double())
         factor = cholesky(moments.covariance, JITTER * moments.prior_variance)
         z = self.by_gp(draws.take(q, self.outputs))
         deviations = (factor.flatten(1, 2) @ z).unflatten(1, (b, -1))
         return self.untransformed(self._by_sample(moments.means + deviations), X)
+
+    def _sample_singles(self, X: Tensor, draws: Draws) -> Tensor:
+        """As `sample`, for `b x D` points of one task, in the few operations that those need."""
+        prior = self.prior
+        inputs = prior.inputs(X)
+        products = prior.kernel(inputs, self.points) @ self.matrix[:, :, 0]
+        whitened, shifts = products.split([self.rank, products.shape[-1] - self.rank], -1)
+        prior_variance = prior.diagonal(inputs) * prior.tasks[:, 0]
+        variance = prior_variance - torch.linalg.vecdot(whitened, whitened)
+        spread = variance.clamp_min(0).add(prior_variance.detach(), alpha=JITTER).sqrt()
+        z = self.by_gp(draws.take(1, self.outputs))
+        samples = torch.addcmul(shifts + prior.mean(inputs), spread.unsqueeze(-1), z)
+        return self._by_sample(samples.unsqueeze(2))
 
     def conditioned(self, X: Tensor, draws: Draws) -> tuple[Self, Tensor]:
         result, samples = self._conditioned(X.double(), draws.take(len(X), self.outputs))

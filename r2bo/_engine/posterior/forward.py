@@ -161,8 +161,8 @@ class _Features(nn.Module):
             blocks = [block.unsqueeze(-3) for block in blocks]
         if not self.has_terms:
             blocks = [X, *blocks]
-        shape = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
-        return torch.cat([block.double().expand(*shape, -1) for block in blocks], -1)
+        shape = blocks[-1].shape[:-1]
+        return torch.cat([block.expand(*shape, -1) for block in blocks], -1).double()
 
 
 class _LastColumns(nn.Module):
