@@ -104,7 +104,9 @@ class GeneralPart(Part):
 
     def sample(self, X: Tensor, draws: Draws) -> Tensor:
         if self.is_pointwise:
-            draws = draws._replace(fixed=draws.fixed[:0])
+            in_one_batch = X.flatten(0, 1)[None]  # which a network takes much faster
+            samples = self._sample(in_one_batch, draws._replace(fixed=draws.fixed[:0]), skip=0)
+            return samples[:, 0].unflatten(1, X.shape[:2])
         k = len(draws.fixed)
         if self.has_transform and self._may_read_points:  # it then needs the samples of them all
             samples = self._sample(X, draws, skip=0)
