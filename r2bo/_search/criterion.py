@@ -14,12 +14,14 @@ from r2bo._engine.improvement import Improvement
 from r2bo._engine.outcomes import Outcomes
 from r2bo._engine.state import State
 from r2bo._search.frame import Frame
+from r2bo._utilities.draw import Draw
 
 Array = np.ndarray
 # Maps `n x width` points to the log of a weight for their chance to succeed, and its slopes.
 Chance = Callable[[Array, bool], tuple[Array, Array]]
 _RESOLUTION = 1e-4  # of the GPs, as a share of an objective's scale: the root of their least noise
 _ROUGH_SAMPLES = 16  # that rank the raw samples
+_EARLY_SAMPLES = 16  # of the first climb under a user's own scalarization
 _SMOOTHING = 0.3, 0.05  # widths of the sigmoids in early climbs, as shares of a constraint's spread
 _RIDGE = 0.03  # that spread is at least the constraint's change over a move of this size
 
@@ -39,12 +41,14 @@ class Criterion:
     Attributes:
         avoided: Points that no pick may lie near.
         chances: The value at a single point is weighted by each.
+        samples: How many of the posterior samples its slopes use, or zero for all.
     """
 
     improvement: Improvement
     frame: Frame
     avoided: Tensor
     chances: tuple[Chance, ...] = ()
+    samples: int = 0
 
     @classmethod
     def of(cls, improvement: Improvement, frame: Frame) -> Self:
@@ -104,7 +108,7 @@ class Criterion:
             return self.frame.slopes(lambda X: direct.on_arrays(X, differentiate=True), unit)
         with torch.enable_grad():
             points = self.frame.box.new_tensor(unit).requires_grad_()
-            values = self.improvement(self.frame.points(points))
+            values = self.improvement(self.frame.points(points), self.samples)
             slopes = torch.zeros_like(points)
             if values.requires_grad:  # which a model of labels alone need not
                 (slopes,) = torch.autograd.grad(values.sum(), points)
@@ -122,6 +126,17 @@ class Criterion:
         return values + values.new_tensor(log_weights)
 
     def smoothed(self, unit: Tensor) -> list[Self]:
+        """Return easier functions to climb first from `n x width` points.
+
+        A user's own scalarization pays for every sample in full, so those use only some.
+        """
+        easier = self._with_wider_sigmoids(unit)
+        draw = self.state.envelope.draw
+        if draw.form is not None or not isinstance(draw, Draw):
+            return easier
+        return [dataclasses.replace(one, samples=_EARLY_SAMPLES) for one in easier or [self]]
+
+    def _with_wider_sigmoids(self, unit: Tensor) -> list[Self]:
         """Return it with wider sigmoids for its constraints, the widest first, to climb in turn.
 
         A sigmoid that is sharp beside the posterior's spread makes a step for each sample, and a

@@ -196,6 +196,10 @@ def _gain(draw: Scorer, excess: Tensor, bar: Tensor, soft: bool, differentiate: 
     Each sampled parameter has ridges where objectives tie, which the exact utility lacks and which
     stall L-BFGS. So the least excess may be replaced by (sum_m excess_m^-p)^(-1/p).
     """
+    if draw.form is None:  # a score is its own level, and its only term
+        rise = excess.clamp_min_(0)
+        is_rising = rise.sign() if differentiate else rise
+        return _Terms(rise[..., 0, :], rise.new_ones(()).expand_as(rise[..., 0, :]), is_rising)
     lowest = excess.amin(-2).clamp_min_(0)
     before = _scores(draw, bar).values
     if excess.shape[-2] == 1:
