@@ -17,12 +17,12 @@ class State:
 
     Attributes:
         baseline: The envelope without the pending points.
-        empty: The envelope of no points, if the posterior cannot hold the fixed samples still.
+        empty: The envelope without the fixed points, if their samples cannot be held still.
         log: Whether values are smoothed logs.
         ranges: The baseline's `D` ranges.
         front: The baseline's points whose means are not dominated.
         pending: The `p x D` pending points.
-        idle: Those of them that improve on the baseline in no sample.
+        idle: Those of them that improve on the baseline in no sample. A log form avoids them.
     """
 
     IN_USER_PRECISION = ("pending",)
@@ -45,7 +45,7 @@ class State:
         Y = self.outcomes.objectives(values)
         feasible = self.outcomes.feasible(values)
         idle = self.idle
-        if self.log and Y.shape[1] == len(X):
+        if Y.shape[1] == len(X):
             gains = self.baseline.single_gains(Y, feasible)
             idle = torch.cat([idle, X[gains == 0]])
         return dataclasses.replace(

@@ -128,7 +128,8 @@ class DirectEvaluator:
     def __init__(self, state: State) -> None:
         self._posterior = state.posterior.plain
         self._from_samples = _FromSamples.of(state)
-        self._idle = state.idle.double().contiguous().numpy()
+        idle = state.idle if state.log else state.idle[:0]
+        self._idle = idle.double().contiguous().numpy()
         self._ranges = state.ranges.double().contiguous().numpy()
 
     def entries(self, q: int) -> int:

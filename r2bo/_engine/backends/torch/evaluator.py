@@ -28,7 +28,7 @@ class TorchEvaluator:
     def __call__(self, X: Tensor, samples: int = 0) -> Tensor:
         state = self.state
         value, is_stuck = self._value(X, slice(samples or None))
-        if len(state.idle):
+        if state.log and len(state.idle):
             value = value + repulsion.from_points(X, state.idle, state.ranges)
         # Elsewhere than on the CPU, asking whether any is stuck would wait for the device.
         if state.log and X.shape[1] > 1 and (not X.is_cpu or is_stuck.any()):
@@ -79,7 +79,7 @@ class TorchEvaluator:
 
         q = X.shape[1]
         after = state.empty(*some(slice(None)))
-        before = state.empty(*some(slice(-q)))
+        before = state.empty(*some(slice(-q))) if Y.shape[2] > q else 0.0
         gain = (after - before).clamp_min(0)
         if not state.log:
             return gain
