@@ -1,5 +1,7 @@
 """Climbing a function from several starts at once."""
 
+import math
+import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -25,6 +27,7 @@ class Effort(NamedTuple):
         steps: The most steps that a start takes.
         several: Whether more maxima than the best are wanted. If not, those far behind end early.
         tolerance: The rise of the log in recent steps below which a start ends.
+        seconds: The time after which one climb ends, not counting its first step.
     """
 
     raw_samples: int = 1024
@@ -32,6 +35,7 @@ class Effort(NamedTuple):
     steps: int = 60
     several: bool = False
     tolerance: float = 1e-3
+    seconds: float = math.inf
 
 
 class Objective(Protocol):
@@ -88,7 +92,8 @@ def climb(
     climbs = Climbs.of(X.flatten(1).cpu().numpy(), np.asarray(free))
     live = np.arange(len(X), dtype=np.intp)
     behind = 1.0 if effort.several else 0.02
-    for _ in range(effort.steps + 1):
+    deadline = math.inf
+    for step in range(effort.steps + 1):
         shape = len(live), *X.shape[1:]
         if project is None:
             values, slopes = function(climbs.trial[live].reshape(shape))
@@ -99,7 +104,9 @@ def climb(
             climbs.redirect(live, trials.reshape(len(live), -1))
         slopes = np.ascontiguousarray(slopes.reshape(len(live), -1))
         live = advance(climbs, live, values, slopes, behind, effort.tolerance, project is not None)
-        if len(live) == 0:
+        if step == 0:  # which may have waited for the compiler
+            deadline = time.monotonic() + effort.seconds
+        if len(live) == 0 or time.monotonic() > deadline:
             break
     return X.new_tensor(climbs.best).view(X.shape), X.new_tensor(climbs.value)
 
