@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -16,12 +16,42 @@ Slopes = Callable[[Array], tuple[Array, Array]]
 Projection = Callable[[Array], tuple[Array, Array]]
 
 
+class Levels(NamedTuple):
+    """The values of k `columns`. A label must be exact, which the map from the cube is not.
+
+    Attributes:
+        table: `k x L` sorted values. A shorter row repeats its last.
+    """
+
+    columns: list[int]
+    table: Tensor
+
+    @classmethod
+    def of(cls, levels: Mapping[int, Array], like: Tensor) -> Self:
+        most = max(map(len, levels.values()))
+        rows = [np.pad(values, (0, most - len(values)), "edge") for values in levels.values()]
+        return cls(list(levels), like.new_tensor(np.array(rows)))
+
+    def nearest(self, X: Tensor) -> Tensor:
+        given = X.detach()[..., self.columns]
+        middles = (self.table[:, 1:] + self.table[:, :-1]) / 2
+        places = torch.searchsorted(middles, given.flatten(0, -2).mT.contiguous())
+        result = X.clone()
+        result[..., self.columns] = self.table.gather(1, places).mT.reshape(given.shape)
+        return result
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Frame:
-    """A `2 x D` box in double precision. The cube has one column for each of its `free` ones."""
+    """A `2 x D` box in double precision. The cube has one column for each of its `free` ones.
+
+    Attributes:
+        levels: For some columns, the only values that a function may be given.
+    """
 
     box: Tensor
     free: list[int]
+    levels: "Levels | None" = None
 
     @classmethod
     def of(cls, box: Tensor) -> Self:
@@ -36,7 +66,8 @@ class Frame:
     def points(self, unit: Tensor) -> Tensor:
         shares = unit.new_zeros(*unit.shape[:-1], self.box.shape[1])
         shares[..., self.free] = unit
-        return self.box[0].lerp(self.box[1], shares)
+        X = self.box[0].lerp(self.box[1], shares)
+        return X if self.levels is None else self.levels.nearest(X)
 
     def unit(self, X: Tensor) -> Tensor:
         spans = self.box[1] - self.box[0]
@@ -57,6 +88,8 @@ class Frame:
         X = np.empty((*unit.shape[:-1], len(self._low)))
         X[...] = self._low
         X[..., self._columns] += self._spans * unit
+        if self.levels is not None:
+            X = self.levels.nearest(self.box.new_tensor(X)).cpu().numpy()
         return X
 
     @functools.cached_property
