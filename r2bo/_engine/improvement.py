@@ -48,6 +48,10 @@ class Improvement:
         """Return it with some fields of its state replaced, other than the pending points."""
         return dataclasses.replace(self, state=dataclasses.replace(self.state, **fields))  # type: ignore[arg-type]
 
+    def as_log(self) -> Self:
+        """Return the log form, which has the same maximum and is sloped where nothing improves."""
+        return self if self.state.log else self.changed(log=True)
+
     def adjusted(self, adjustment: Adjustment, weight: float) -> Self:
         return dataclasses.replace(self, adjustment=adjustment, weight=weight).at(self.state)
 

@@ -70,13 +70,17 @@ class BatchSearch:
         plan = self.plan
         with counting(plan.q, "point") as done:
             while len(self.picks) < plan.q:
-                near = _with_picks(plan.anchors, self.picks)
-                seed = plan.seed_of(len(self.picks))
-                raw = plan.domain.raw_samples(near, seed, self.taken, plan.effort.raw_samples)
-                new = self.next_picks(raw)
+                new = self.next_picks(self.raw_samples())
                 self.picks = torch.cat([self.picks, new])
                 done(len(new))
         return self.picks
+
+    def raw_samples(self) -> RawSamples:
+        """Draw those of the next pick."""
+        plan = self.plan
+        near = _with_picks(plan.anchors, self.picks)
+        seed = plan.seed_of(len(self.picks))
+        return plan.domain.raw_samples(near, seed, self.taken, plan.effort.raw_samples)
 
     def next_picks(self, raw: RawSamples) -> Tensor:
         """Return at least one more pick, and no more than are missing."""
@@ -96,17 +100,23 @@ class BatchSearch:
             most = 1
         restarts = max(self.plan.effort.restarts, 2 * most)
         effort = self.plan.effort._replace(restarts=restarts, several=most > 1)
-        shortlist = ranked(criterion.rough, raw)[: _SHORTLIST * restarts]
+        found, is_avoided = self.maxima(maximizer, raw, effort)
+        if most == 1:
+            return found[:1]
+        return _greedy(criterion, found[:restarts], is_avoided[:restarts], most)
+
+    def maxima(self, maximizer: Maximizer, raw: Tensor, effort: Effort) -> tuple[Tensor, Tensor]:
+        """Return the maxima and the best raw samples in order, and which of them are avoided."""
+        criterion = self.criterion
+        shortlist = ranked(criterion.rough, raw)[: _SHORTLIST * effort.restarts]
         found = maximizer.maximize(criterion, shortlist, self.taken, effort)
 
         # A pending point that is infeasible in some samples can remain a maximum.
         domain = self.plan.domain
         is_same = domain.is_near(found, criterion.frame.unit(criterion.state.pending), SAME_POINT)
         is_avoided = domain.is_near(found, criterion.avoided, SAME_RUN)
-        order = (is_same + 2 * is_avoided).argsort(stable=True)[:restarts]
-        if most == 1:
-            return found[order[:1]]
-        return _greedy(criterion, found[order], is_avoided[order], most)
+        order = (is_same + 2 * is_avoided).argsort(stable=True)
+        return found[order], is_avoided[order]
 
 
 def _with_picks(anchors: Tensor, picks: Tensor) -> Tensor:

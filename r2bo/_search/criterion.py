@@ -52,10 +52,7 @@ class Criterion:
 
     @classmethod
     def of(cls, improvement: Improvement, frame: Frame) -> Self:
-        """A plain improvement has the same maximum as its log, which is easier to climb."""
-        if not improvement.state.log:
-            improvement = improvement.changed(log=True)
-        return cls(improvement, frame, avoided=frame.box.new_empty(0, len(frame.free)))
+        return cls(improvement.as_log(), frame, avoided=frame.box.new_empty(0, len(frame.free)))
 
     @property
     def state(self) -> State:
