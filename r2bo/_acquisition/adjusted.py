@@ -8,6 +8,7 @@ from botorch.acquisition.objective import MCAcquisitionObjective
 from botorch.acquisition.risk_measures import RiskMeasureMCObjective
 from botorch.models.model import Model
 from botorch.sampling import MCSampler
+from botorch.utils.multi_objective.box_decompositions.box_decomposition import BoxDecomposition
 from torch import Tensor, nn
 
 from r2bo._acquisition.docstrings import with_shared_docstring
@@ -89,7 +90,7 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
     def __init__(
         self,
         model: Model,
-        X_baseline: Tensor,
+        X_baseline: Tensor | None = None,
         utility: R2Utility | None = None,
         *,
         adjustment: Callable[[Tensor, Tensor], Tensor] | None = None,
@@ -106,6 +107,8 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
         shared_parameters: bool = False,
         fused: bool = True,
         risk: RiskMeasureMCObjective | None = None,
+        Y_baseline: checks.ArrayLike | None = None,
+        partitioning: BoxDecomposition | None = None,
         **keywords: Any,
     ) -> None:
         weight = checks.number("weight", weight)
@@ -126,6 +129,8 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
             shared_parameters=shared_parameters,
             fused=fused,
             risk=risk,
+            Y_baseline=Y_baseline,
+            partitioning=partitioning,
             **keywords,
         )
         self.adjustment = adjustment

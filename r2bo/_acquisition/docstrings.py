@@ -20,6 +20,7 @@ _SHARED = {
     "{first_arguments}": """
         model: A fitted BoTorch model. It is read now, so build a new function after refitting it.
         X_baseline: The `n x D` points that have been evaluated, in the units that the model takes.
+            `Y_baseline` or `partitioning` may stand in its place.
         utility: What to improve, with its points in the units of the objectives. The default is the
             hypervolume.
     """,
@@ -52,17 +53,25 @@ _SHARED = {
         fused: Use the compiled CPU code where it applies. `False` computes in plain torch.
         risk: BoTorch's `Expectation`, `VaR`, `CVaR` or `WorstCase`. It is taken after scalarizing,
             over the scenarios of the model's `InputPerturbation` or `AppendFeatures`.
+        Y_baseline: The `k x M` objective values to improve on, taken as exact, as qEHVI does. They
+            come after `objective` is applied, and must all be feasible. There may be none. As in
+            qEHVI, the value then includes the gain of the pending points.
+        partitioning: A BoTorch box decomposition, of which only the values and the reference point
+            are read. It is short for `Y_baseline` and `ref_point`.
         **keywords: BoTorch's other keywords of qLogNEHVI and qLogNParEGO: `scalarization_weights`,
             `fat`, `incremental_nehvi`, `incremental` and `cache_pending` are used, and `tau_relu`,
             `tau_max`, `alpha`, `max_iep` and `marginalize_dim` are ignored.
 
     Attributes:
         utility: The utility, with all inferred parts set.
+        ref_point: A copy of the utility's `M` reference point, or `None` if it has none.
         path: `"tuned"` if the posterior is cached, or `"general"` if a part of the model is sampled
-            through its own `posterior`, which is much slower.
+            through its own `posterior`, which is slower. With an observed front and a model whose
+            training points do not show D, it is `None` until the first call.
         path_reason: Why it is `"general"`, or `None`.
 
     Raises:
+        TypeError: Unless exactly one of `X_baseline`, `Y_baseline` and `partitioning` is given.
         ValueError: If a shape does not fit the model, if both `utility` and `ref_point` are given,
             or if a size passes r2bo's limits.
     """,

@@ -1,6 +1,5 @@
 """Expected utility improvement (EUI)."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -13,27 +12,25 @@ from botorch.acquisition.multi_objective import (
 )
 from botorch.acquisition.objective import MCAcquisitionObjective
 from botorch.acquisition.risk_measures import RiskMeasureMCObjective
-from botorch.models import HigherOrderGP
 from botorch.models.model import Model
 from botorch.sampling import MCSampler
+from botorch.utils.multi_objective.box_decompositions.box_decomposition import BoxDecomposition
 from torch import Tensor
 
+from r2bo._acquisition import baseline
 from r2bo._acquisition.docstrings import with_shared_docstring
 from r2bo._acquisition.keywords import read_keywords
 from r2bo._acquisition.per_point import PerPoint
+from r2bo._acquisition.recipe import Recipe
 from r2bo._engine import arguments
-from r2bo._engine.backends.choice import choose_backend
-from r2bo._engine.building import BuildOptions, build_improvement
 from r2bo._engine.constraints import read_constraints
 from r2bo._engine.envelope import Risk
 from r2bo._engine.improvement import Improvement
-from r2bo._engine.outcomes import OutcomeMap, Outcomes
-from r2bo._engine.posterior import Posterior, Sampler, count_members
-from r2bo._engine.robust import MeanOverScenarios, ScenarioOutcomes, read_scenarios
+from r2bo._engine.robust import MeanOverScenarios
 from r2bo._engine.state import State
 from r2bo._support import checks
 from r2bo._support.modules import moved
-from r2bo._support.seeds import child_seed, resolve_seed
+from r2bo._support.seeds import resolve_seed
 from r2bo._support.threads import one_torch_thread
 from r2bo._utilities.base import R2Utility, warn_of_lost_gradients
 
@@ -69,14 +66,17 @@ class qExpectedUtilityImprovement(
 
     _default_sample_shape = torch.Size([arguments.NUM_SAMPLES])
     _log: ClassVar[bool] = False
-    X_baseline: Tensor
+    X_baseline: Tensor | None
     eta: Tensor
+    ref_point: Tensor | None
+    path: str | None = None
+    path_reason: str | None = None
 
     @torch.inference_mode(False)  # autograd cannot use what was cached in that mode
     def __init__(
         self,
         model: Model,
-        X_baseline: Tensor,
+        X_baseline: Tensor | None = None,
         utility: R2Utility | None = None,
         *,
         ref_point: checks.ArrayLike | None = None,
@@ -91,50 +91,79 @@ class qExpectedUtilityImprovement(
         shared_parameters: bool = False,
         fused: bool = True,
         risk: RiskMeasureMCObjective | None = None,
+        Y_baseline: checks.ArrayLike | None = None,
+        partitioning: BoxDecomposition | None = None,
         **keywords: Any,
     ) -> None:
-        extras = read_keywords(type(self).__name__, keywords, self._log)
+        baseline.check_one_given(X_baseline, Y_baseline, partitioning)
+        extras = read_keywords(type(self).__name__, keywords, self._log, X_baseline is not None)
         arguments.check_model(model, objective, constraints, extras.signs)
         # The two Monte Carlo bases each refuse the other's objectives, so neither is initialized.
         AcquisitionFunction.__init__(self, model)
+        X = Y = None
+        if X_baseline is not None:
+            X = like = arguments.read_points("X_baseline", X_baseline, model)
+        elif partitioning is None:
+            Y = like = baseline.read_front(Y_baseline)
+        else:
+            has_utility = utility is not None or extras.utility is not None
+            Y, ref_point = baseline.read_partitioning(partitioning, ref_point, has_utility)
+            like = Y
+        if Y is not None and risk is not None:
+            raise ValueError("risk must come with X_baseline, got it with an observed front")
         utility = arguments.read_utility(utility, ref_point, extras.utility)
         warn_of_lost_gradients(utility)
-        X = arguments.read_points("X_baseline", X_baseline, model)
-        limits = read_constraints(constraints, eta, extras.fat, X)
-        seed = resolve_seed(seed)
-        normals = arguments.read_normals(sampler, model, seed, X)
-        measure = None if risk is None else Risk.read(risk)
-        self.register_buffer("X_baseline", X)
-        self.register_buffer("eta", limits.eta)
-        self._set_botorch_attributes(sampler, objective, constraints, measure)
-
-        signs = None if extras.signs is None else extras.signs.to(X.device)
-        plain = Outcomes.of(objective, limits, X, signs)
-        if isinstance(model, HigherOrderGP):
-            plain = dataclasses.replace(plain, shape=tuple(model.target_shape))
-        outcomes: OutcomeMap = plain if measure is None else ScenarioOutcomes(plain, measure)
-        options = BuildOptions(
+        recipe = Recipe(
+            utility=utility,
+            objective=objective,
+            constraints=read_constraints(constraints, eta, extras.fat, like),
+            signs=extras.signs,
+            risk=None if risk is None else Risk.read(risk),
+            front=Y,
+            sampler=sampler,
+            seed=resolve_seed(seed),
             log=self._log,
-            seed=child_seed(seed, 1),
             prune_baseline=prune_baseline,
             shared_parameters=shared_parameters,
-            members=count_members(model),
+            fused=fused,
         )
-        backend = choose_backend(fused)
-        with torch.no_grad(), one_torch_thread(X, len(X)):
-            prior: Sampler
-            if measure is None:
-                prior = Posterior.read(model, X, backend, normals)
-            else:
-                prior = read_scenarios(model, X, measure, backend, normals)
-            self._improvement, self.utility = build_improvement(
-                prior, X, outcomes, utility, options
-            )
-        self.path_reason = prior.plain.general_reason
-        self.path = "general" if self.path_reason else "tuned"
-        self._baseline = self._state
+        self.register_buffer("X_baseline", X)
+        self.register_buffer("eta", recipe.constraints.eta)
+        self._set_botorch_attributes(sampler, objective, constraints, recipe.risk)
+        self._set_utility(utility, like)
         self._incremental = extras.incremental
+        self._has_pending = False
+        self._pending_gain = 0.0
+        self._recipe: Recipe | None = recipe  # until it is built
+        points = baseline.typical_points(model) if X is None else X
+        if points is not None:
+            self._build(points)
         self.set_X_pending(X_pending)
+
+    @torch.inference_mode(False)
+    def _build(self, X: Tensor) -> None:
+        assert self._recipe is not None
+        self._improvement, utility = self._recipe.build(self.model, X)
+        self._set_utility(utility, X)
+        self._baseline = self._state
+        self._recipe = None
+        self.path_reason = self._state.posterior.plain.general_reason
+        self.path = "general" if self.path_reason else "tuned"
+
+    def _prepare(self, name: str, X: Any) -> None:
+        """Build it now, if only the first `... x D` points that it meets could tell it D."""
+        if self._recipe is None:
+            return
+        points = checks.tensor(name, X, "... x D", tuple(range(2, 33))).flatten(0, -2)
+        points = arguments.read_points(name, baseline.few_of(points), self.model)
+        known = arguments.training_points(self.model, points)
+        self._build(baseline.few_of(known) if len(known) else points)
+
+    def _set_utility(self, utility: R2Utility, like: Tensor) -> None:
+        self.utility = utility
+        point = getattr(utility, "ref_point", None)
+        copied = None if point is None else point.detach().to(like, copy=True)
+        self.register_buffer("ref_point", copied, persistent=False)
 
     def _set_botorch_attributes(
         self, sampler: MCSampler | None, objective: Any, constraints: Any, risk: Risk | None
@@ -170,6 +199,9 @@ class qExpectedUtilityImprovement(
         Args:
             X_pending: The `p x D` points whose results are awaited, or `None` for none.
         """
+        if self._recipe is not None and (X_pending is None or len(X_pending) == 0):
+            return
+        self._prepare("X_pending", X_pending)
         state = self._baseline if X_pending is None else self._state_with(X_pending)
         self._improvement = self._improvement.at(state)
         self._has_pending = X_pending is not None
@@ -180,7 +212,7 @@ class qExpectedUtilityImprovement(
     def _state_with(self, X_pending: Tensor) -> State:
         old = self._state.pending
         new = arguments.read_points("X_pending", X_pending, self.model, old)
-        total = len(self.X_baseline) + len(new)
+        total = len(new) + (0 if self.X_baseline is None else len(self.X_baseline))
         checks.limit("baseline and pending points", total, checks.MAX_POINTS)
         state = self._baseline
         if torch.equal(new[: len(old)], old):
@@ -200,7 +232,8 @@ class qExpectedUtilityImprovement(
         Returns:
             The `...` values, one for each batch of q.
         """
-        X = arguments.read_batches(X, self.X_baseline)
+        self._prepare("X", X)
+        X = arguments.read_batches(X, self._state.pending)
         improvement = self._current()
         values = improvement(X if X.ndim == 3 else X.reshape(-1, *X.shape[-2:]))
         if self._pending_gain > 0:
@@ -215,6 +248,8 @@ class qExpectedUtilityImprovement(
         return self._improvement
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self._recipe is not None:
+            return super()._apply(fn, recurse)
         improvement = self._current()
         super()._apply(fn, recurse)
         self._baseline = moved(self._baseline, fn)
@@ -223,7 +258,7 @@ class qExpectedUtilityImprovement(
 
     def get_extra_state(self) -> Tensor:
         """Return a summary of the cached state, for `load_state_dict` to compare."""
-        return self._state.envelope.levels.sum(-1)
+        return self.eta if self._recipe is not None else self._state.envelope.levels.sum(-1)
 
     def set_extra_state(self, state: Any) -> None:
         """Do nothing: a state that differs has been refused by now."""

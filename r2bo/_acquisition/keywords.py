@@ -28,15 +28,17 @@ class Keywords(NamedTuple):
     signs: Tensor | None
 
 
-def read_keywords(owner: str, keywords: dict[str, Any], log: bool) -> Keywords:
+def read_keywords(owner: str, keywords: dict[str, Any], log: bool, is_noisy: bool) -> Keywords:
+    """Unless they say otherwise, pending points count as in qNEHVI if `is_noisy`, or else qEHVI."""
     unknown = sorted(keywords.keys() - {"fat", "scalarization_weights", *_INCREMENTAL, *_IGNORED})
     if unknown:
         raise TypeError(f"{owner} got an unexpected keyword argument {unknown[0]!r}")
     weights = keywords.get("scalarization_weights")
     utility, signs = (None, None) if weights is None else _parego(weights)
+    choices = [keywords[name] for name in _INCREMENTAL if name in keywords]
     return Keywords(
         fat=keywords.get("fat", log),
-        incremental=all(keywords.get(name, True) for name in _INCREMENTAL),
+        incremental=all(choices) if choices else is_noisy,
         utility=utility,
         signs=signs,
     )

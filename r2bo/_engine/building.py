@@ -63,9 +63,6 @@ def build_improvement(
     values = outcomes(samples, fixed)[:, : options.num_achieved]
     envelope = empty.cleared().raised(outcomes.objectives(values), outcomes.feasible(values))
 
-    front = X
-    if marginal.shape[1] == len(X):
-        front = X[is_pareto_optimal(plain.objectives(marginal).mean(0))]
     state = State(
         posterior=posterior,
         outcomes=outcomes,
@@ -74,11 +71,67 @@ def build_improvement(
         empty=None if posterior.plain.is_cached else empty,
         log=options.log,
         ranges=spans(X),
-        front=front,
+        front=_front(X, plain.objectives(marginal)),
         pending=X[:0],
         idle=X[:0],
     )
-    return Improvement(state, Variance.of(prior.plain, state, options.members)), utility
+    variance = Variance.of(prior.plain, posterior, outcomes.plain, options.members)
+    return Improvement(state, variance), utility
+
+
+def build_over_front(
+    prior: Posterior,
+    X: Tensor,
+    Y: Tensor,
+    outcomes: Outcomes,
+    utility: R2Utility,
+    options: BuildOptions,
+) -> tuple[Improvement, R2Utility]:
+    """As `build_improvement`, over `k x M` observed objective values, of which there may be none.
+
+    Their envelope is the same in all samples, and no point is fixed. The `n x D` points, such as
+    the model's training points, only show the scales of the inputs and of the objectives.
+    """
+    probed, samples = prior.at_baseline(X)
+    values = outcomes(samples, X)
+    modelled = outcomes.objectives(values)
+    checks.width("Y_baseline", Y, modelled.shape[-1])
+    if outcomes.constraints:
+        warn_of_indicators(values[..., -len(outcomes.constraints) :])
+    H = len(samples)
+    utility, extremes = _resolve_over_front(utility, Y, modelled, options.seed, X)
+    draw = _draw(utility, extremes.to(X), H, 1, options.shared_parameters)
+    envelope = Envelope.of(draw, Y.expand(H, -1, -1), extremes, prior.backend)
+    outcomes = outcomes.traced(samples, X)
+    state = State(
+        posterior=prior,
+        outcomes=outcomes,
+        envelope=envelope,
+        baseline=envelope,
+        empty=None if probed.is_cached else envelope,
+        log=options.log,
+        ranges=spans(X),
+        front=_front(X, modelled),
+        pending=X[:0],
+        idle=X[:0],
+    )
+    return Improvement(state, Variance.of(prior, probed, outcomes, options.members)), utility
+
+
+def _resolve_over_front(
+    utility: R2Utility, Y: Tensor, modelled: Tensor, seed: int, like: Tensor
+) -> tuple[R2Utility, Tensor]:
+    """As `resolve_utility`. A front of few points gets its scales from `H x n x M` samples."""
+    checks.finite("the objective's samples", modelled)
+    mean = modelled.mean(0)
+    check_sizes(utility, len(modelled), mean[0].to(like))
+    span = spans(torch.cat([Y, mean]), 2 * modelled.std(0, correction=0).amax(0))
+    return utility.resolve_baseline(Y if len(Y) else mean, None, span, seed)
+
+
+def _front(X: Tensor, Y: Tensor) -> Tensor:
+    """Return the points whose means over `H x n x M` samples are not dominated."""
+    return X[is_pareto_optimal(Y.mean(0))] if Y.shape[1] == len(X) else X
 
 
 def _draw(utility: R2Utility, like: Tensor, H: int, num_scenarios: int, is_shared: bool) -> Draw:

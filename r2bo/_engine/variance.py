@@ -10,7 +10,6 @@ from torch import Tensor
 
 from r2bo._engine.outcomes import Outcomes
 from r2bo._engine.posterior import JITTER, GivenNormals, Posterior, Sampler, cholesky
-from r2bo._engine.state import State
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,18 +34,18 @@ class Variance:
     baseline: Sampler
 
     @classmethod
-    def of(cls, prior: Posterior, state: State, members: int) -> Self:
-        """Return it with no point pending. The baseline's true values stay unknown."""
-        fixed = state.posterior.plain
+    def of(cls, prior: Posterior, baseline: Sampler, outcomes: Outcomes, members: int) -> Self:
+        """Return it with no point pending. The `baseline`'s true values stay unknown."""
+        fixed = baseline.plain
         prior = prior.with_normals(GivenNormals(prior.normals.table[:members, :0]))
         return cls(
             prior=prior,
             posterior=prior if all(part.is_gaussian for part in fixed.parts) else None,
-            outcomes=state.outcomes.plain,
+            outcomes=outcomes,
             pending=prior.X,
             members=members,
             rows=fixed.samples.shape[1] // len(fixed.X),
-            baseline=state.posterior,
+            baseline=baseline,
         )
 
     @torch.no_grad()
