@@ -22,8 +22,11 @@ from r2bo._acquisition.knowledge import qUtilityKnowledgeGradient
 from r2bo._acquisition.schedules import RandomizedGreedySchedule, ThresholdSchedule
 from r2bo._acquisition.upper_bound import UpperConfidenceBoundModel
 from r2bo._fitting import fit_model
+from r2bo._optim.continuous import optimize_acqf
+from r2bo._optim.discrete import optimize_acqf_discrete
+from r2bo._optim.local import optimize_acqf_discrete_local_search, optimize_acqf_mixed_alternating
+from r2bo._optim.mixed import optimize_acqf_list, optimize_acqf_mixed
 from r2bo._search.front import predicted_front
-from r2bo._search.optimize import optimize_acqf
 from r2bo._utilities.base import R2Utility
 from r2bo._utilities.greedy import greedy_select
 from r2bo._utilities.hypervolume import HypervolumeUtility
@@ -55,6 +58,11 @@ __all__ = [
     "models",
     "optimize",
     "optimize_acqf",
+    "optimize_acqf_discrete",
+    "optimize_acqf_discrete_local_search",
+    "optimize_acqf_list",
+    "optimize_acqf_mixed",
+    "optimize_acqf_mixed_alternating",
     "pareto",
     "predicted_front",
     "problems",

@@ -84,7 +84,7 @@ CORE = [
     {"_engine"},
     {"_search", "_utilities.greedy"},
     {"_acquisition", "_fitting"},
-    {"_search.optimize", "reference"},
+    {"_optim", "reference"},
 ]
 LAB = [
     {"_lab.spaces"},

@@ -211,11 +211,11 @@ def is_cheap_to_check(value: Tensor) -> bool:
     return value.is_cpu
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line: the first that is neither in r2bo nor in a wrapper of torch's."""
     frame = sys._getframe(1)
     level = 2
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("r2bo", "torch"):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
