@@ -139,8 +139,6 @@ def case_sections(options: argparse.Namespace) -> list[str]:
         work = name, options.seeds if case.slow else options.data_sets, 1, options.device
         results, _, failure = run_capped(cases.side_by_side, *work, **_caps(options))
         rows.append([case.label, *([failure] + [""] * 6 if failure else _cells(results))])
-        if case.choices:  # both of r2bo's columns timed the same work
-            rows[-1][3] = rows[-1][4] = rows[-1][7] = ""
         print(*rows[-1], sep=" | ", flush=True)
     header = ["case", "peer, s", "class alone", "with r2bo's search", "that, s"]
     return [
