@@ -87,9 +87,9 @@ def climb(
         free: One for each input that may change, and zero for the others.
         project: Keeps the points within constraints, which the starts must meet.
     """
-    from r2bo._search.compiled_climb import Climbs, advance
+    from r2bo._search.compiled_climb import Climbs
 
-    climbs = Climbs.of(X.flatten(1).cpu().numpy(), np.asarray(free))
+    climbs = Climbs(X.flatten(1).cpu().numpy(), np.asarray(free))
     live = np.arange(len(X), dtype=np.intp)
     behind = 1.0 if effort.several else 0.02
     deadline = math.inf
@@ -102,8 +102,8 @@ def climb(
             may_move = climbs.free[live].reshape(shape)
             trials, values, slopes = _within(function, aims, may_move, project)
             climbs.redirect(live, trials.reshape(len(live), -1))
-        slopes = np.ascontiguousarray(slopes.reshape(len(live), -1))
-        live = advance(climbs, live, values, slopes, behind, effort.tolerance, project is not None)
+        slopes = slopes.reshape(len(live), -1)
+        live = climbs.advance(live, values, slopes, behind, effort.tolerance, project is not None)
         if step == 0:  # which may have waited for the compiler
             deadline = time.monotonic() + effort.seconds
         if len(live) == 0 or time.monotonic() > deadline:
