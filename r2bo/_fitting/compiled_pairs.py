@@ -8,20 +8,25 @@ from r2bo._support.compiling import Array1, Array2, compiled
 Array = np.ndarray
 
 
-@compiled(fastmath={"contract"})
-def covariances(
-    Z: Array2, nu: float, amplitude: float, noise: Array1
-) -> tuple[Array, Array, Array]:
+def covariances(Z: Array, nu: float, amplitude: float, noise: Array) -> tuple[Array, Array, Array]:
     """Return the covariance of `D x n` scaled inputs, the same without noise, and its slopes."""
+    n = Z.shape[1]
+    K, signal, slopes = (np.empty((n, n)) for _ in range(3))
+    _covariances(Z, nu, amplitude, noise, K, signal, slopes)
+    return K, signal, slopes
+
+
+@compiled(fastmath={"contract"}, _nrt=False)
+def _covariances(
+    Z: Array2, nu: float, amplitude: float, noise: Array1, K: Array2, signal: Array2, slopes: Array2
+) -> None:
     D, n = Z.shape
-    K = np.empty((n, n))
-    signal = np.empty((n, n))
-    slopes = np.empty((n, n))
     for i in range(n):
         row = K[i]
         signal_row = signal[i]
         slope_row = slopes[i]
-        row[:] = 0.0
+        for j in range(n):
+            row[j] = 0.0
         for d in range(D):
             z = Z[d, i]
             others = Z[d]
@@ -33,22 +38,35 @@ def covariances(
             signal_row[j] = amplitude * value
             slope_row[j] = amplitude * slope
         row[i] += noise[i]
-    return K, signal, slopes
 
 
-@compiled(fastmath={"contract", "reassoc"})
 def loss_gradient(
-    Z: Array2, inverse: Array2, alpha: Array1, signal: Array2, slopes: Array2
+    Z: Array, inverse: Array, alpha: Array, signal: Array, slopes: Array
 ) -> tuple[Array, Array]:
     """Return the gradient in the D log lengthscales and the log amplitude, and that in the noise.
 
     The first has one more entry, for the caller to fill.
     """
-    # d loss = tr(W dK) / 2 with W = K^-1 - alpha alpha^T, and dK / d log l = -slope (z - z')^2
     D, n = Z.shape
     gradient = np.zeros(D + 2)
-    weights = np.empty(n)
     by_noise = np.empty(n)
+    _loss_gradient(Z, inverse, alpha, signal, slopes, np.empty(n), gradient, by_noise)
+    return gradient, by_noise
+
+
+@compiled(fastmath={"contract", "reassoc"}, _nrt=False)
+def _loss_gradient(
+    Z: Array2,
+    inverse: Array2,
+    alpha: Array1,
+    signal: Array2,
+    slopes: Array2,
+    weights: Array1,
+    gradient: Array1,
+    by_noise: Array1,
+) -> None:
+    # d loss = tr(W dK) / 2 with W = K^-1 - alpha alpha^T, and dK / d log l = -slope (z - z')^2
+    D, n = Z.shape
     for i in range(n):
         by_noise[i] = 0.5 * (inverse[i, i] - alpha[i] ** 2)
         total = by_noise[i] * signal[i, i]
@@ -64,4 +82,3 @@ def loss_gradient(
             for j in range(i):
                 total += weights[j] * (z - others[j]) ** 2
             gradient[d] -= total
-    return gradient, by_noise

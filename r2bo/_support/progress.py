@@ -10,15 +10,27 @@ from r2bo._support import checks
 
 _DELAY = 2.0
 _is_shown = contextvars.ContextVar("is_shown", default=False)
+_watchers: list[bool] = []  # the `progress` of each call that is running
 
 
 @contextlib.contextmanager
 def showing(progress: bool) -> Iterator[None]:
     token = _is_shown.set(checks.flag("progress", progress))
     try:
-        yield
+        with showing_waits(progress):
+            yield
     finally:
         _is_shown.reset(token)
+
+
+@contextlib.contextmanager
+def showing_waits(progress: bool) -> Iterator[None]:
+    """Show only the lines of `waiting`. Those come from any thread."""
+    _watchers.append(progress)
+    try:
+        yield
+    finally:
+        _watchers.remove(progress)
 
 
 @contextlib.contextmanager
@@ -29,6 +41,15 @@ def counting(total: int, unit: str) -> Iterator[Callable[[int], object]]:
         return
     with tqdm(total=total, unit=unit, delay=_DELAY) as bar:
         yield bar.update
+
+
+@contextlib.contextmanager
+def waiting(message: str) -> Iterator[None]:
+    """Show a line for as long as the block runs."""
+    with contextlib.ExitStack() as stack:
+        if any(_watchers):
+            stack.enter_context(tqdm(desc=message, bar_format="{desc}", leave=False))
+        yield
 
 
 def each(items: range, unit: str) -> Iterator[int]:

@@ -15,6 +15,7 @@ MINIMUM = 1  # min_m t_m + gamma sum_m w_m y_m
 SUM = 2  # sum_m t_m
 NORM = 3  # -||t||_p, scored by -(-level)^q
 SHORTFALL = 4  # -||min(t, 0)||_p, scored likewise
+REDUCTIONS = VOLUME, MINIMUM, SUM, NORM, SHORTFALL
 
 
 class Form(NamedTuple):

@@ -15,6 +15,7 @@ from r2bo._lab.runs.log import Log
 from r2bo._lab.runs.saving import View
 from r2bo._lab.runs.storage import PathLike
 from r2bo._lab.strategy import Progress
+from r2bo._support.progress import showing_waits
 
 V = TypeVar("V", bound=View)
 _EXECUTOR_ERRORS = futures.BrokenExecutor, pickle.PicklingError
@@ -72,6 +73,7 @@ class Runner(Generic[V]):
             executor_of(executor, workers) as pool,
             executor_of(None, min(2, workers)) as proposer,
             tqdm(total=max(told, budget), initial=told, disable=not progress, unit="run") as bar,
+            showing_waits(progress),
         ):
             try:
                 submit = functools.partial(pool.submit, portable(f, executor))

@@ -28,6 +28,7 @@ from r2bo._engine.backends.numba.compiled_levels import (
 from r2bo._engine.backends.numba.simd import (
     LANES,
     count_bits,
+    entry,
     exceeding_bits,
     gather,
     greater_bits,
@@ -40,13 +41,28 @@ from r2bo._engine.backends.numba.simd import (
     where_greater,
 )
 from r2bo._engine.envelope.sums import Sums
-from r2bo._support.compiling import Array1, Array2, Array3, Array4, Codes3, compiled, inline
+from r2bo._support.compiling import (
+    Array1,
+    Array2,
+    Array3,
+    Array4,
+    Codes1,
+    Codes3,
+    Indices1,
+    Words1,
+    compiled,
+    inline,
+)
 from r2bo._utilities.form import MINIMUM
 
 Array = np.ndarray
 SEGMENT = 256  # parameters at a time, whose rows stay in cache for all candidates
 _ONE = np.uint64(1)
+_FIRST = np.intp(0)  # with `_UNIT`, typed so that a part is compiled once
+_UNIT = np.intp(1)
 _TOP = 2**15 - 1  # the largest code
+_NO_GAINS = np.full(SEGMENT, -1.0)
+_LANE_NUMBERS = np.arange(0.0, LANES)
 
 
 class Layout(NamedTuple):
@@ -75,6 +91,52 @@ class Results(NamedTuple):
     grad_weights: Array3
 
 
+class Room(NamedTuple):
+    """Working arrays for one call. Allocating them in compiled code would take long to compile.
+
+    Point i of a batch lists its parameters from `i * SEGMENT` to `ends[i]`.
+
+    Attributes:
+        y: The current point, normalized, with its `codes`.
+        masks: Which of a segment's corners it exceeds.
+        parameters: One vector of those.
+        places: Where the listed parameters lie in the segment. Their `gains` and `slopes` follow.
+        kept: Whether they count towards the value.
+        shares: The points' feasibility weights.
+        best: For each parameter of the segment, the best gain of the batch so far, or -1.
+    """
+
+    y: Array1
+    codes: Codes1
+    masks: Words1
+    parameters: Array1
+    ends: Indices1
+    places: Indices1
+    gains: Array1
+    slopes: Array1
+    kept: Array1
+    shares: Array1
+    best: Array1
+
+    @classmethod
+    def of(cls, q: int, M: int, listed: int) -> "Room":
+        """Make room for batches of q points, and for lists of at least so many parameters."""
+        size = max(q * SEGMENT, listed) + LANES
+        return cls(
+            np.empty(M),
+            np.empty(M, np.int16),
+            np.empty(4, np.uint64),
+            np.empty(2 * M * LANES),
+            np.empty(q, np.intp),
+            np.empty(size, np.intp),
+            np.empty(size),
+            np.empty(size * M),
+            np.empty(size),
+            np.empty(q),
+            _NO_GAINS.copy(),
+        )
+
+
 @inline
 def _code(frame: Array, m: int, value: float) -> int:
     """Round a normalized value down to a code, so that a larger one never gets a lower code."""
@@ -92,7 +154,7 @@ def first_entry(table: Array, h: int) -> int:
 def normalize(frame: Array, Y: Array, point: int, M: int, y: Array) -> None:
     """Write a normalized point to `y`. `point` counts over all dimensions of `Y` but the last."""
     for m in range(M):
-        y[m] = (Y.flat[np.uintp(point * M + m)] - frame[0, m]) * frame[1, m]
+        y[m] = (entry(Y, point * M + m) - frame[0, m]) * frame[1, m]
 
 
 @inline
@@ -196,9 +258,17 @@ def _sum(values: Array, stride: int, offset: int, kept: Array, start: int, end: 
 
 @functools.cache
 def gain_pass(kind: Kind) -> Any:
-    @compiled(*kind)
+    refines = kind.reduction > MINIMUM or kind.augmented  # Numba drops a branch on this
+
+    @compiled(*kind, _nrt=False)
     def add_gain(
-        numbers: Numbers, layout: Layout, Y: Array4, weights: Array3, soft: bool, out: Results
+        numbers: Numbers,
+        layout: Layout,
+        Y: Array4,
+        weights: Array3,
+        soft: bool,
+        room: Room,
+        out: Results,
     ) -> None:
         """Add the mean gain of `H x b x q x M` points, with `H x b x q` weights or none."""
         table, by_parameter, frame, levels, corners = layout
@@ -212,21 +282,7 @@ def gain_pass(kind: Kind) -> Any:
         weighted = weights.size > 0
         differentiate = grad_Y.size > 0
 
-        # The current point, the parameters whose corners it exceeds, and one vector of those
-        y = np.empty(M)
-        codes = np.empty(M, np.int16)
-        masks = np.empty(4, np.uint64)
-        parameters = np.empty(rows * LANES)
-        # Point i lists its parameters from `i * SEGMENT` to `ends[i]`: their places in the segment,
-        # their gains and slopes, and whether they count towards the value.
-        ends = np.empty(q, np.intp)
-        places = np.zeros(q * SEGMENT + LANES, np.intp)
-        gains = np.empty(q * SEGMENT)
-        slopes = np.empty(q * SEGMENT * M)
-        kept = np.empty(q * SEGMENT)
-        shares = np.ones(q)
-        best = np.full(SEGMENT, -1.0)
-        lane_numbers = np.arange(0.0, LANES)
+        y, codes, masks, parameters, ends, places, gains, slopes, kept, shares, best = room
 
         for segment in range(H * padded // SEGMENT):
             h, skipped = divmod(segment * SEGMENT, padded)
@@ -243,9 +299,9 @@ def gain_pass(kind: Kind) -> Any:
                     _encode(frame, y, M, codes)
                     start = i * SEGMENT
                     ends[i] = start
+                    shares[i] = weights[h, c, i] if weighted else 1.0
                     if not _screen(codes, corners, first_corner, padded, M, masks):
                         continue
-                    shares[i] = weights[h, c, i] if weighted else 1.0
                     if q == 1 and not (soft or differentiate):
                         plain = _plain_gain(form, table, at, levels, row, y, masks)
                         value[c] += factor * plain * shares[0]
@@ -256,7 +312,7 @@ def gain_pass(kind: Kind) -> Any:
                     for word in range(4):
                         bits = masks[word]
                         j = 64 * word
-                        if form.reduction > MINIMUM or kind.augmented:
+                        if refines:
                             bits = _refined(form, table, at + j, levels, row + j, y, bits)
                         end = _append(bits, j, places, end)
                     ends[i] = end
@@ -271,7 +327,7 @@ def gain_pass(kind: Kind) -> Any:
                         term, slope = gain(form, parameters, y, bar, soft, slopes, k * M)
                         store(gains, k, term)
                         left = splat(end - k)
-                        is_listed = where_greater(left, load(lane_numbers, 0), splat(1), splat(0))
+                        is_listed = where_greater(left, load(_LANE_NUMBERS, 0), splat(1), splat(0))
                         store(kept, k, is_listed)
                         if differentiate:
                             pull_back(form, parameters, slope, slopes, k * M)
@@ -282,7 +338,7 @@ def gain_pass(kind: Kind) -> Any:
                 if q > 1:
                     _keep_best(places, ends, gains, shares, kept, best)
                 for i in range(q):
-                    mean = factor * _sum(gains, 1, 0, kept, i * SEGMENT, ends[i])
+                    mean = factor * _sum(gains, _UNIT, _FIRST, kept, i * SEGMENT, ends[i])
                     value[c] += shares[i] * mean
                     if not differentiate:
                         continue
@@ -297,9 +353,15 @@ def gain_pass(kind: Kind) -> Any:
 
 @functools.cache
 def tail_pass(kind: Kind) -> Any:
-    @compiled(*kind)
+    @compiled(*kind, _nrt=False)
     def add_tail(
-        numbers: Numbers, layout: Layout, Y: Array4, weights: Array3, sums: Sums, out: Results
+        numbers: Numbers,
+        layout: Layout,
+        Y: Array4,
+        weights: Array3,
+        sums: Sums,
+        room: Room,
+        out: Results,
     ) -> None:
         """Add the fat tail, for the same arguments as the gain's."""
         _, by_parameter, frame, levels, _ = layout
@@ -313,16 +375,14 @@ def tail_pass(kind: Kind) -> Any:
         weighted = weights.size > 0
         differentiate = grad_Y.size > 0
 
-        y = np.empty(M)
-        parameters = np.empty(rows * LANES)
+        y, _, _, parameters, _, places, terms, slopes, kept, _, _ = room
         # A sample's `count` parameters are filled up to whole vectors, with others that weigh zero.
-        order = np.arange(count + -count % LANES)
-        kept = 1.0 * (order < count)
-        terms = np.empty(len(order))
-        slopes = np.empty(len(order) * M)
+        size = count + -count % LANES
 
         for h in range(sums.tail_samples):
-            places = (h * count + order) % numbers.J
+            for k in range(size):
+                places[k] = (h * count + k) % numbers.J
+                kept[k] = k < count
             table_start = first_entry(by_parameter, h)
             for item in range(b * q):
                 c, i = divmod(item, q)
@@ -336,14 +396,14 @@ def tail_pass(kind: Kind) -> Any:
                     store(terms, k, term)
                     pull_back(form, parameters, slope, slopes, k * M)
                 share = weights[h, c, i] if weighted else 1.0
-                mean = factor * _sum(terms, 1, 0, kept, 0, count)
+                mean = factor * _sum(terms, _UNIT, _FIRST, kept, _FIRST, count)
                 value[c] += share * mean
                 if not differentiate:
                     continue
                 if weighted:
                     grad_weights[h, c, i] += mean
                 for m in range(M):
-                    rise = _sum(slopes, M, m * LANES, kept, 0, count)
+                    rise = _sum(slopes, M, m * LANES, kept, _FIRST, count)
                     grad_Y[h, c, i, m] += factor * share * frame[1, m] * rise
 
     return add_tail
@@ -351,15 +411,17 @@ def tail_pass(kind: Kind) -> Any:
 
 @functools.cache
 def raiser(kind: Kind) -> Any:
-    @compiled(*kind)
-    def raise_levels(numbers: Numbers, layout: Layout, Y: Array3, feasible: Array2) -> None:
+    @compiled(*kind, _nrt=False)
+    def raise_levels(
+        numbers: Numbers, layout: Layout, Y: Array3, feasible: Array2, room: Room
+    ) -> None:
         """Raise the levels to the feasible ones of `H x n x M` points, and fill in any corners."""
         table, _, frame, levels, corners = layout
         H, n, M = Y.shape
         padded = table.shape[2]
         form = constants(kind, numbers, M, False)
-        y = np.empty(M)
-        thresholds = np.empty(padded)  # one objective's corners, before they are encoded
+        y = room.y
+        thresholds = room.gains  # one objective's corners, before they are encoded
         for h in range(H):
             at = first_entry(table, h)
             row = h * padded

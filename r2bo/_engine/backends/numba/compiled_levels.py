@@ -29,6 +29,9 @@ from r2bo._utilities.form import MINIMUM, SHORTFALL, SUM, VOLUME
 
 Array = np.ndarray
 Vector = Any
+# Of a table of one vector. Numba would compile a part anew for each plain integer it is given.
+_START = np.intp(0)
+_STRIDE = np.intp(LANES)
 
 
 class Kind(NamedTuple):
@@ -185,7 +188,7 @@ def gain(
     """
     zero = splat(0.0)
     one = splat(1.0)
-    reached = level(form, table, 0, LANES, y)
+    reached = level(form, table, _START, _STRIDE, y)
     if form.reduction > MINIMUM:
         _level_slopes(form, table, y, reached, out, at)
         value, slope = score(form, reached)
@@ -194,7 +197,9 @@ def gain(
     lowest = maximum(reached - bar, zero)  # the least of the terms' excesses over the bar
     shares = zero
     for m in range(form.M):
-        term = _add_linear(form, _term(form, table, 0, LANES, y, m), table, 0, LANES, y)
+        term = _add_linear(
+            form, _term(form, table, _START, _STRIDE, y, m), table, _START, _STRIDE, y
+        )
         ratio = lowest / maximum(term - bar, splat(1e-300))
         if soft:  # a share below 1e-30 is dropped, since numbers near underflow are slow
             least_ratio = splat(1e-30 ** (1 / (1 << form.squarings)))
@@ -220,7 +225,7 @@ def tail(
     far = splat(1e100)  # a cap on gaps, so that their squares stay finite
     inverse = splat(1 / width)
     if form.reduction > MINIMUM:
-        reached = level(form, table, 0, LANES, y)
+        reached = level(form, table, _START, _STRIDE, y)
         _level_slopes(form, table, y, reached, out, at)
         factor = minimum(maximum(bar - reached, zero) * inverse, far)
         squares = factor * factor
@@ -228,7 +233,9 @@ def tail(
         factor = one
         squares = zero
         for m in range(form.M):
-            term = _add_linear(form, _term(form, table, 0, LANES, y, m), table, 0, LANES, y)
+            term = _add_linear(
+                form, _term(form, table, _START, _STRIDE, y, m), table, _START, _STRIDE, y
+            )
             gap = minimum(maximum(bar - term, zero) * inverse, far)
             store(out, at + m * LANES, gap)
             squares = squares + gap * gap
@@ -245,7 +252,7 @@ def _level_slopes(
     for m in range(form.M):
         slope = splat(1.0)
         if form.reduction != SUM:
-            slope = _term(form, table, 0, LANES, y, m) / level
+            slope = _term(form, table, _START, _STRIDE, y, m) / level
             square = slope * slope
             if form.p != 2:
                 slope = slope * power(square, splat(form.p / 2 - 1))

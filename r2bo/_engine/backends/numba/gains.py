@@ -1,6 +1,7 @@
 """An envelope in the layout of the compiled functions, and the calls to those."""
 
 import functools
+import itertools
 
 import numpy as np
 import torch
@@ -11,15 +12,17 @@ from r2bo._engine.backends.numba.compiled_gain import (
     SEGMENT,
     Layout,
     Results,
+    Room,
     gain_pass,
     raiser,
     tail_pass,
 )
 from r2bo._engine.backends.numba.compiled_levels import Kind, Numbers
 from r2bo._engine.envelope.sums import Sums, count_squarings
+from r2bo._support.checks import MAX_OBJECTIVES
 from r2bo._support.threads import in_parallel
 from r2bo._utilities.draw import Draw
-from r2bo._utilities.form import Form
+from r2bo._utilities.form import MINIMUM, NORM, REDUCTIONS, Form
 
 Array = np.ndarray
 _NO_WEIGHTS = np.empty((0, 0, 0))
@@ -45,18 +48,8 @@ class NumbaGains:
         self._table = table_of(form, J, is_shifted, SEGMENT)
         self._levels = levels
         self._numbers = Numbers(gamma=float(form.gamma), p=float(form.p), q=float(form.q), J=J)
-        self._any_size = Kind(
-            reduction=form.reduction,
-            shifted=is_shifted,
-            augmented=form.gamma > 0,
-            euclidean=form.p == 2,
-        )
-        # The commonest forms are compiled for each small M, which unrolls their loops.
-        is_unrolled = form.is_minimum and not is_shifted and M <= 4
-        self._kind = self._any_size._replace(
-            size=M if is_unrolled else 0,
-            squarings=count_squarings(M) if form.is_minimum else 0,
-        )
+        self._kind = kind_of(form.reduction, is_shifted, form.gamma > 0, form.p == 2, M)
+        self._any_size = self._kind._replace(size=0, squarings=0)
 
     def _raised(self, Y: Array, feasible: Array) -> Layout:
         """Return the raised levels. With no points, also make what the passes need beside them."""
@@ -71,7 +64,7 @@ class NumbaGains:
             levels=levels,
             corners=np.empty((0 if Y.size else H, Y.shape[-1], padded), np.int16),
         )
-        raiser(self._any_size)(self._numbers, layout, Y, feasible)
+        raiser(self._any_size)(self._numbers, layout, Y, feasible, Room.of(1, Y.shape[-1], padded))
         return layout
 
     @functools.cached_property
@@ -114,13 +107,40 @@ class NumbaGains:
             grad_weights=np.zeros(weights.shape) if differentiate else _NO_WEIGHTS,
         )
         arguments = self._numbers, self._layout, np.ascontiguousarray(Y), weights
+        room = Room.of(*Y.shape[2:], sums.tail_count)
         if not sums.screened:
             dense_pass(self._kind._replace(squarings=0))(*arguments, results)
         elif sums.samples:
-            gain_pass(self._kind)(*arguments, sums.soft, results)
+            gain_pass(self._kind)(*arguments, sums.soft, room, results)
         if sums.tail_samples and results.value.min() <= sums.negligible_beside:
-            tail_pass(self._any_size)(*arguments, sums, results)
+            tail_pass(self._any_size)(*arguments, sums, room, results)
         return results
+
+
+def kind_of(reduction: int, shifted: bool, augmented: bool, euclidean: bool, M: int) -> Kind:
+    """The commonest forms are compiled for each small M, which unrolls their loops."""
+    is_minimum = reduction <= MINIMUM
+    return Kind(
+        reduction=reduction,
+        shifted=shifted,
+        augmented=augmented,
+        euclidean=euclidean or reduction < NORM,
+        size=M if is_minimum and not shifted and M <= 4 else 0,
+        squarings=count_squarings(M) if is_minimum else 0,
+    )
+
+
+def declare_every_kind() -> None:
+    """Declare the compiled functions of all forms, at any number of objectives."""
+    flags = False, True
+    counts = range(1, MAX_OBJECTIVES + 1)
+    for reduction, shifted, euclidean, M in itertools.product(REDUCTIONS, flags, flags, counts):
+        for augmented in flags if reduction == MINIMUM and shifted else [False]:
+            kind = kind_of(reduction, shifted, augmented, euclidean, M)
+            gain_pass(kind)
+            dense_pass(kind._replace(squarings=0))
+            tail_pass(kind._replace(size=0, squarings=0))
+            raiser(kind._replace(size=0, squarings=0))
 
 
 def table_of(form: Form, J: int, shifted: bool, multiple: int) -> Array:

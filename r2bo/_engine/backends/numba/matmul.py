@@ -7,35 +7,25 @@ sizes, and multiplies its zeros. It would also start threads that spin against r
 import numpy as np
 
 from r2bo._engine.backends.numba.simd import LANES, load, load_one, multiply_add, splat, store
-from r2bo._support.compiling import Array3, Array4, compiled, inline
+from r2bo._support.compiling import inline
 
 Array = np.ndarray
 ROWS = 4  # multiplied at a time. Arrays must have room for a multiple of it.
 
 
-@compiled()
-def _pack(matrices: Array3, transposed: bool, panels: Array4, extents: Array3) -> None:
-    for g in range(len(matrices)):
-        for i in range(matrices.shape[1]):
-            for j in range(matrices.shape[2]):
-                if matrices[g, i, j] != 0:
-                    row = j if transposed else i
-                    column = i if transposed else j
-                    panel = column // LANES
-                    panels[g, panel, row, column % LANES] = matrices[g, i, j]
-                    extents[g, panel, 0] = min(extents[g, panel, 0], row)
-                    extents[g, panel, 1] = max(extents[g, panel, 1], row + 1)
-
-
 def pack(matrices: Array, transposed: bool) -> tuple[Array, Array]:
     """Return `G x k x n` matrices as panels of `LANES` columns, and each panel's non-zero rows."""
-    G, k, n = (matrices.transpose(0, 2, 1) if transposed else matrices).shape
-    num_panels = (n + LANES - 1) // LANES
-    panels = np.zeros((G, num_panels, k, LANES))
-    extents = np.zeros((G, num_panels, 2))
-    extents[..., 0] = k
-    _pack(np.ascontiguousarray(matrices), transposed, panels, extents)
-    return panels, extents
+    source = matrices.transpose(0, 2, 1) if transposed else matrices
+    G, k, n = source.shape
+    whole, rest = divmod(n, LANES)
+    panels = np.zeros((G, whole + (rest > 0), k, LANES))
+    panels[:, :whole] = source[..., : n - rest].reshape(G, k, whole, LANES).swapaxes(1, 2)
+    if rest:
+        panels[:, whole, :, :rest] = source[..., n - rest :]
+    is_used = (panels != 0).view(f"u{LANES}")[..., 0] > 0  # a row's flags, read as one integer
+    first = is_used.argmax(-1)
+    end = np.where(is_used.any(-1), k - is_used[..., ::-1].argmax(-1), 0)
+    return panels, np.stack([first, end], -1).astype(float)
 
 
 @inline

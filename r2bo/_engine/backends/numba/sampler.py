@@ -1,5 +1,6 @@
 """The calls to the compiled posterior."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from r2bo._engine.backends.numba.compiled_samples import backward, forward, unwarp
+from r2bo._engine.backends.numba.compiled_samples import Arrays, backward, forward, unwarp
 from r2bo._engine.backends.numba.matmul import pack
 from r2bo._engine.posterior import Clip, ExactGP, Known, Part, StationaryPrior
 from r2bo._support.autograd import needs_gradient, on_arrays, with_pull_back
@@ -108,24 +109,29 @@ class _Group:
         by_kind = zip(*(_arrays(entry) for entry in entries), strict=True)
         *arrays, matrix = (np.ascontiguousarray(np.concatenate(pieces)) for pieces in by_kind)
         shared = (*arrays, gp.rank, gp.members, column)
-        self._forward_arguments = (*shared, *pack(matrix, transposed=False))
-        self._backward_arguments = (*shared, *pack(matrix, transposed=True))
+        self._gps = Arrays(*shared, *pack(matrix, transposed=False))
+        self._matrix = matrix
         radial = _radial(gp)
         self._radial = None if radial is None else np.array(radial)
+
+    @functools.cached_property
+    def _transposed(self) -> Arrays:
+        panels, extents = pack(self._matrix, transposed=True)
+        return self._gps._replace(panels=panels, extents=extents)
 
     def sample(self, X: Array, out: Array, differentiate: bool) -> AddGradient:
         inputs = X
         if self._radial is not None:
             distances, slopes = radius(X, self._radial)
             inputs = np.concatenate([X, distances], -1)
-        kept = forward(*self._forward_arguments, inputs, out, differentiate)
+        kept = forward(self._gps, inputs, out, differentiate)
 
         def add_gradient(grad_out: Array, grad_X: Array) -> None:
             if self._radial is None:
-                backward(*self._backward_arguments, inputs, *kept, grad_out, grad_X)
+                backward(self._transposed, inputs, kept, grad_out, grad_X)
                 return
             grad_inputs = np.zeros(inputs.shape)
-            backward(*self._backward_arguments, inputs, *kept, grad_out, grad_inputs)
+            backward(self._transposed, inputs, kept, grad_out, grad_inputs)
             grad_X += grad_inputs[..., :-1] + grad_inputs[..., -1:] * slopes
 
         return add_gradient
@@ -203,7 +209,7 @@ def _radial(gp: ExactGP) -> list[list[float]] | None:
 
 
 def _arrays(entry: _Entry) -> list[Array]:
-    """Return the first arguments of `forward`, and last the matrix to pack."""
+    """Return the first fields of `Arrays`, and last the matrix to pack."""
     gp = entry.gp
     prior = gp.prior
     assert isinstance(prior, StationaryPrior)

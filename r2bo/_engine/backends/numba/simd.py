@@ -11,7 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -34,7 +34,7 @@ class _VectorModel(models.PrimitiveModel):
 
 def _data(context: Any, builder: Any, signature: Any, args: Any, position: int) -> Any:
     """Return the pointer to the entries of the array at some position among the arguments."""
-    return context.make_array(signature.args[position])(context, builder, args[position]).data
+    return context.data_model_manager[signature.args[position]].get(builder, args[position], "data")
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -73,6 +73,16 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(args[2], builder.bitcast(address, _VECTOR.as_pointer()), align=8)
 
     return types.void(array, types.intp, _vector), emit
+
+
+@intrinsic
+def entry(_: Any, array: Any, index: Any) -> Any:
+    """Read one entry, as a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args))
+
+    return types.float64(array, types.intp), emit
 
 
 @intrinsic
@@ -227,13 +237,15 @@ def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 def _operator(symbol: Callable[..., Any], emit: Callable[[Any, Any, Any], Any]) -> None:
-    operation = _binary(emit)
+    """Emit it in place. An `overload` would be a call, which takes far longer to compile."""
 
-    def select(a, b):  # type: ignore[no-untyped-def] # noqa: ANN001, ANN202
-        # Numba wants the same signature here as on the lambda, annotations included.
-        return (lambda a, b: operation(a, b)) if a == _vector and b == _vector else None
+    @type_callable(symbol)
+    def result_type(context: Any) -> Any:
+        return lambda a, b: _vector if a == _vector and b == _vector else None
 
-    overload(symbol)(select)
+    lower_builtin(symbol, _VectorType, _VectorType)(
+        lambda c, builder, s, args: emit(builder, *args)
+    )
 
 
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
