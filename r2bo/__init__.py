@@ -26,6 +26,7 @@ from r2bo._optim.continuous import optimize_acqf
 from r2bo._optim.discrete import optimize_acqf_discrete
 from r2bo._optim.local import optimize_acqf_discrete_local_search, optimize_acqf_mixed_alternating
 from r2bo._optim.mixed import optimize_acqf_list, optimize_acqf_mixed
+from r2bo._precompile import precompile
 from r2bo._search.front import predicted_front
 from r2bo._utilities.base import R2Utility
 from r2bo._utilities.greedy import greedy_select
@@ -64,6 +65,7 @@ __all__ = [
     "optimize_acqf_mixed",
     "optimize_acqf_mixed_alternating",
     "pareto",
+    "precompile",
     "predicted_front",
     "problems",
     "qAdjustedExpectedUtilityImprovement",

@@ -1,5 +1,7 @@
 """The disk cache of compiled functions, and their building blocks."""
 
+import gc
+import logging
 import os
 import shutil
 import subprocess
@@ -13,17 +15,22 @@ import torch
 import r2bo
 from r2bo._engine.backends.numba import compiled_gain
 from r2bo._engine.backends.numba.compiled_levels import Kind
+from r2bo._engine.backends.numba.gains import NumbaGains
 from r2bo._engine.posterior import kernels
 from r2bo._fitting.compiled_pairs import covariances
+from r2bo._precompile import declared_functions
+from r2bo._support.compiling import DECLARED, Compiled
+from tests.helpers import rand, utilities
 
-PACK = """
+PROBE = """
 import sys, types
 package = sys.modules["r2bo"] = types.ModuleType("r2bo")  # spares importing torch
 package.__path__ = ["r2bo"]
-import numpy
-from r2bo._engine.backends.numba import matmul
-matmul.pack(numpy.ones((1, 2, 3)), False)
-print(sum(matmul._pack.stats.cache_hits.values()))
+sys.modules["r2bo._support.checks"] = types.ModuleType("checks")  # which would, too
+import logging
+logging.basicConfig(level=logging.INFO, stream=sys.stdout)
+from r2bo._engine.backends.numba import compiled_probe
+compiled_probe.check_vector_code()
 """
 
 
@@ -33,23 +40,25 @@ def test_an_empty_cache_file_or_a_change_to_any_source_recompiles_a_function(tmp
 
     def is_cached():
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        return int(
-            subprocess.check_output([sys.executable, "-c", PACK], cwd=tmp_path, env=environment)
-        )
+        command = [sys.executable, "-c", PROBE]
+        said = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+        return "r2bo is compiling probe" not in said
 
     assert [is_cached(), is_cached()] == [0, 1]
     for pattern in ("*.nbi", "*.nbc"):  # as a power cut can leave them
         next((tmp_path / "cache").rglob(pattern)).write_bytes(b"")
         assert [is_cached(), is_cached()] == [0, 1]
     source = tmp_path / "r2bo/_engine/backends/numba/simd.py"
-    source.write_text(source.read_text().replace("LANES = 8", "LANES = 4"))
+    source.write_text(source.read_text() + "# a change\n")
     assert not is_cached()
 
 
 def test_each_compiled_function_has_one_signature_and_a_cache_index_of_its_own():
     kinds = [Kind(reduction, False, False, True, 2, 5) for reduction in (0, 1)]
     functions = [
-        make(kind) for make in (compiled_gain.gain_pass, compiled_gain.raiser) for kind in kinds
+        make(kind).load()
+        for make in (compiled_gain.gain_pass, compiled_gain.raiser)
+        for kind in kinds
     ]
     assert len({one._cache._cache_file._index_path for one in functions}) == 4
     assert all(len(one.signatures) == 1 and not one._can_compile for one in functions)
@@ -108,3 +117,37 @@ def test_without_numbas_jit_or_vector_code_the_results_are_the_same():
     assert count == 0
     assert results(WITHOUT_JIT, NUMBA_DISABLE_JIT="1") == (pytest.approx(expected, abs=0.01), 0)
     assert results(BROKEN_NUMBA + WITHOUT_JIT) == (pytest.approx(expected, abs=0.01), 1)
+
+
+def test_precompile_declares_all_that_any_call_can_ask_for():
+    count = len(declared_functions())
+    root = Path(r2bo.__file__).parent
+    modules = {one.function.__module__.rpartition(".")[2] for one in DECLARED}
+    sources = {path.stem for path in root.rglob("*.py") if "\n@compiled(" in path.read_text()}
+    assert sources <= modules
+    for M in (1, 2, 3, 4, 5, 11, 22, 43, 100):
+        Y = torch.zeros(1, M, dtype=torch.double)
+        shifted = r2bo.scalarizations.HypervolumeScalarization(rand(3, M), rand(3, M))
+        linear = r2bo.scalarizations.LinearScalarization(rand(3, M))
+        for utility in [*utilities(M).values(), r2bo.R2Utility(shifted), r2bo.R2Utility(linear)]:
+            draw = utility.redraw(num_samples=4).draw(Y)
+            gains = NumbaGains(draw, draw.level(Y), torch.cat([Y, Y + 1]))
+            compiled_gain.gain_pass(gains._kind)
+            compiled_gain.tail_pass(gains._any_size)
+    assert len(DECLARED) == count
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_precompile_compiles_what_is_declared_and_says_so(progress, monkeypatch, caplog, capsys):
+    def twice(x: float) -> float:
+        return 2 * x
+
+    twice.__module__ = "nowhere"  # so that it has no cache
+    function = Compiled(twice, (), {})
+    monkeypatch.setattr("r2bo._precompile.declared_functions", lambda: [function])
+    with caplog.at_level(logging.INFO, "r2bo"):
+        r2bo.precompile(progress=progress)
+        assert caplog.text.count("r2bo is compiling twice") == 1
+        assert ("r2bo is compiling twice" in capsys.readouterr().err) == progress
+        assert function(2.0) == 4 and caplog.text.count("is compiling") == 1
+    assert gc.isenabled()

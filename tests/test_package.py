@@ -85,6 +85,7 @@ CORE = [
     {"_search", "_utilities.greedy"},
     {"_acquisition", "_fitting"},
     {"_optim", "reference"},
+    {"_accelerate", "_precompile"},
 ]
 LAB = [
     {"_lab.spaces"},
