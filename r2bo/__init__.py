@@ -9,6 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from r2bo import _compat, guarantees, models, pareto, problems, reference, scalarizations, weights
+from r2bo._accelerate import accelerate
 from r2bo._acquisition.adjusted import (
     VarianceAdjustment,
     qAdjustedExpectedUtilityImprovement,
@@ -53,6 +54,7 @@ __all__ = [
     "ThresholdSchedule",
     "UpperConfidenceBoundModel",
     "VarianceAdjustment",
+    "accelerate",
     "fit_model",
     "greedy_select",
     "guarantees",
