@@ -23,7 +23,7 @@ from r2bo._acquisition.improvement import (
 )
 from r2bo._optim.continuous import optimize_acqf
 from r2bo._optim.discrete import optimize_acqf_discrete
-from r2bo._optim.handover import HandOver, botorch_search
+from r2bo._optim.handover import HandOver, botorch_search, without_botorch
 from r2bo._optim.local import optimize_acqf_discrete_local_search, optimize_acqf_mixed_alternating
 from r2bo._optim.mixed import optimize_acqf_list, optimize_acqf_mixed
 from r2bo._support.log import logger
@@ -151,7 +151,7 @@ def _build(kind: Any, /, *arguments: Any, **keywords: Any) -> Any:
 def _stand_ins() -> dict[Any, Any]:
     """Map each of BoTorch's searches to the function that takes its place."""
     originals = {botorch_search(search.__name__): search for search in _SEARCHES}
-    return {old: _stand_in(old, inspect.unwrap(search)) for old, search in originals.items()}
+    return {old: _stand_in(old, without_botorch(search)) for old, search in originals.items()}
 
 
 def _stand_in(original: Callable[..., Any], ours: Callable[..., Any]) -> Any:

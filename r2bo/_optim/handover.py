@@ -33,9 +33,10 @@ def botorch_search(name: str) -> Callable[..., Any]:
 
 
 def or_botorch(search: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Let a search raise `HandOver`. The search alone stays at hand as `__wrapped__`."""
-    peer = botorch_search(search.__name__)
+    """Let a search raise `HandOver`. Both searches run outside inference mode, for autograd."""
+    peer = torch.inference_mode(False)(botorch_search(search.__name__))
     signature = inspect.signature(search)
+    search = torch.inference_mode(False)(search)
 
     @functools.wraps(search)
     def either(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -47,6 +48,11 @@ def or_botorch(search: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         return peer(**_for_botorch(given))
 
     return either
+
+
+def without_botorch(search: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Return the search under `or_botorch`, which raises `HandOver` to its caller."""
+    return search.__wrapped__  # type: ignore[attr-defined]
 
 
 def _for_botorch(given: dict[str, Any]) -> dict[str, Any]:
@@ -82,7 +88,6 @@ def searching(acqf: Any, progress: bool) -> Iterator[None]:
     """Set threads, autograd and progress bars for the search of a function that has been built."""
     fixed = acqf._state.posterior.plain.X if acqf.X_baseline is None else acqf.X_baseline
     with (
-        torch.inference_mode(False),
         torch.no_grad(),
         showing(progress),
         one_blas_thread(),

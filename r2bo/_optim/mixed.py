@@ -1,7 +1,6 @@
 """The searches of boxes with some inputs fixed in turn, and of several functions in turn."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,14 @@ from r2bo._optim import arguments
 from r2bo._optim.arguments import Triples
 from r2bo._optim.box import Box
 from r2bo._optim.continuous import optimize_acqf
-from r2bo._optim.handover import HandOver, or_botorch, require_function, require_unset, searching
+from r2bo._optim.handover import (
+    HandOver,
+    or_botorch,
+    require_function,
+    require_unset,
+    searching,
+    without_botorch,
+)
 from r2bo._optim.picks import Finish, in_turn, value_of, with_pending
 from r2bo._optim.request import Request
 from r2bo._support import checks
@@ -190,9 +196,9 @@ def optimize_acqf_list(
         require_function(acqf)
         arguments.read_bounds(acqf, bounds)
     require_unset(ic_generator=ic_generator, ic_gen_kwargs=ic_gen_kwargs)
-    search = functools.partial(inspect.unwrap(optimize_acqf), fixed_features=fixed_features)
+    search = functools.partial(without_botorch(optimize_acqf), fixed_features=fixed_features)
     if fixed_features_list:
-        mixed = inspect.unwrap(optimize_acqf_mixed)
+        mixed = without_botorch(optimize_acqf_mixed)
         search = functools.partial(mixed, fixed_features_list=fixed_features_list)
     picks: list[Tensor] = []
     values = []
