@@ -57,6 +57,13 @@ def spread(values: Any, digits: int = 3) -> str:
     return f"{np.mean(values):.{digits}f} ± {deviation:.{digits}f}"
 
 
+def ratio(ratios: Any) -> str:
+    """Return the median and the range."""
+    if len(ratios) == 0:
+        return ""
+    return f"**{np.median(ratios):.1f}** ({min(ratios):.1f} to {max(ratios):.1f})"
+
+
 def standard_error(values: Any) -> float:
     """Return that of the mean, or zero for one value."""
     return float(np.std(values, ddof=min(1, len(values) - 1)) / len(values) ** 0.5)

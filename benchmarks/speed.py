@@ -157,16 +157,10 @@ def _cells(results: list[Any]) -> list[str]:
     searched, swapped, peer = np.array([list(r["seconds"].values()) for r in results])[..., 0].T
     return [
         f"{np.median(peer):.2f}",
-        *(_ratio(peer / seconds) for seconds in (swapped, searched)),
+        *(report.ratio(peer / seconds) for seconds in (swapped, searched)),
         f"{np.median(searched):.3f}",
         *(f"{share:.0%}" for share in np.mean([r["shares"] for r in results], 0)[::-1]),
     ]
-
-
-def _ratio(ratios: Any) -> str:
-    if len(ratios) == 0:
-        return ""
-    return f"**{np.median(ratios):.1f}** ({min(ratios):.1f} to {max(ratios):.1f})"
 
 
 def problem_sections(options: argparse.Namespace) -> list[str]:
@@ -176,7 +170,7 @@ def problem_sections(options: argparse.Namespace) -> list[str]:
         for peer in PEERS:
             work = name, peer, options.stages, options.runs, options.device
             ratios, _, failure = run_capped(workloads.stages, *work, **_caps(options))
-            rows[-1].append(failure or _ratio(ratios))
+            rows[-1].append(failure or report.ratio(ratios))
             pooled[peer] += ratios
         print(*rows[-1], sep=" | ", flush=True)
     return [
@@ -184,7 +178,7 @@ def problem_sections(options: argparse.Namespace) -> list[str]:
         f"Two objectives, after {', '.join(map(str, options.stages))} evaluations of "
         f"{options.runs} runs of `r2bo.optimize`. How many times faster r2bo is: the median, and "
         "the range of single searches.",
-        report.table(["problem", *PEERS], [*rows, ["all", *map(_ratio, pooled.values())]]),
+        report.table(["problem", *PEERS], [*rows, ["all", *map(report.ratio, pooled.values())]]),
     ]
 
 
