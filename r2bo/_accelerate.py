@@ -52,7 +52,7 @@ _CLASSES = {
     logei.qLogExpectedHypervolumeImprovement: _LogEHVI,
     logei.qLogNoisyExpectedHypervolumeImprovement: _LogNEHVI,
 }
-_SEARCHES = (
+_SEARCHES: tuple[Callable[..., Any], ...] = (
     optimize_acqf,
     optimize_acqf_discrete,
     optimize_acqf_discrete_local_search,

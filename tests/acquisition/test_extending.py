@@ -74,7 +74,7 @@ def test_a_back_end_is_chosen_once_and_overrides_only_what_it_does(monkeypatch):
     options = {"ref_point": REF, "seed": 0, "sampler": sampler(16)}
     expected = LogEUI(gp(X, Y), X, fused=False, **options)
     with monkeypatch.context() as patch:
-        patch.setattr("r2bo._acquisition.improvement.choose_backend", lambda fused: Counting())
+        patch.setattr("r2bo._acquisition.recipe.choose_backend", lambda fused: Counting())
         acqf = LogEUI(gp(X, Y), X, **options)
     calls.clear()
     found, right = (

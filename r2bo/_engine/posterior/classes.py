@@ -107,7 +107,7 @@ def _require_plain(module: nn.Module) -> None:
     if module._forward_hooks or module._forward_pre_hooks or has_replaced_method:
         raise NotExact(f"its {kind.__name__} has a hook or a replaced method")
     if isinstance(module, gpytorch.kernels.Kernel):
-        strategy = kind.prediction_strategy
+        strategy = module.prediction_strategy
         if not is_library_code(strategy.__module__):
             raise NotExact(f"its {kind.__name__} has a prediction strategy of its own")
 

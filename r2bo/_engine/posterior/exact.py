@@ -126,8 +126,11 @@ class ExactGP(Part):
     def untransform_reads_points(self) -> bool:
         return self.untransform is not None and self.untransform.inputs is not None
 
-    def untransformed(self, samples: Tensor, X: Tensor) -> Tensor:
-        return samples if self.untransform is None else self.untransform(samples, X.double())
+    def untransformed(self, samples: Tensor, X: Tensor | None = None) -> Tensor:
+        """The points are needed only if `untransform_reads_points`."""
+        if self.untransform is None:
+            return samples
+        return self.untransform(samples, None if X is None else X.double())
 
     def sample(self, X: Tensor, draws: Draws) -> Tensor:
         b, q, _ = X.shape

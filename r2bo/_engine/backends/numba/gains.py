@@ -107,7 +107,7 @@ class NumbaGains:
             grad_weights=np.zeros(weights.shape) if differentiate else _NO_WEIGHTS,
         )
         arguments = self._numbers, self._layout, np.ascontiguousarray(Y), weights
-        room = Room.of(*Y.shape[2:], sums.tail_count)
+        room = Room.of(Y.shape[2], Y.shape[3], sums.tail_count)
         if not sums.screened:
             dense_pass(self._kind._replace(squarings=0))(*arguments, results)
         elif sums.samples:

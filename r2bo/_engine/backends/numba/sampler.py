@@ -108,8 +108,8 @@ class _Group:
         gp, _, column = entries[0]
         by_kind = zip(*(_arrays(entry) for entry in entries), strict=True)
         *arrays, matrix = (np.ascontiguousarray(np.concatenate(pieces)) for pieces in by_kind)
-        shared = (*arrays, gp.rank, gp.members, column)
-        self._gps = Arrays(*shared, *pack(matrix, transposed=False))
+        panels = pack(matrix, transposed=False)
+        self._gps = Arrays._make([*arrays, gp.rank, gp.members, column, *panels])
         self._matrix = matrix
         radial = _radial(gp)
         self._radial = None if radial is None else np.array(radial)
