@@ -73,12 +73,12 @@ def _read_forward(module: Any, center: Tensor) -> Kernel:
         parts = tuple(read_kernel(part, center) for part in module.kernels)
         return Combined(torch.add if kind is kernels.AdditiveKernel else torch.mul, parts)
     if smoothness(module) in SMOOTHNESS:
-        return _Stationary(smoothness(module), center, module.lengthscale.double().clone())
+        return Stationary(smoothness(module), center, module.lengthscale.double().clone())
     return _Module(frozen_copy(module).double(), "forward")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Stationary(Kernel):
+class Stationary(Kernel):
     nu: float
     center: Tensor
     lengthscale: Tensor

@@ -2,23 +2,21 @@
 
 import itertools
 import math
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from r2bo._engine.backends.interface import ArraySampleFunction, Evaluator, Gains, SampleFunction
 from r2bo._engine.backends.numba.evaluator import DirectEvaluator, MixedEvaluator
+from r2bo._engine.backends.numba.features import FeatureSampler, has_stationary_features
 from r2bo._engine.backends.numba.gains import NumbaGains
 from r2bo._engine.backends.numba.risk import NumbaRiskDraw
+from r2bo._engine.backends.numba.sampler import NumbaSampler
 from r2bo._engine.backends.torch.backend import TorchBackend
 from r2bo._engine.backends.torch.evaluator import TorchEvaluator
 from r2bo._engine.envelope import RiskDraw
 from r2bo._engine.posterior import Known, Part, Posterior, StationaryPrior
 from r2bo._engine.state import State
 from r2bo._utilities.draw import Draw, Scorer
-
-if TYPE_CHECKING:
-    from r2bo._engine.backends.numba.sampler import NumbaSampler
 
 
 class NumbaBackend(TorchBackend):
@@ -34,7 +32,7 @@ class NumbaBackend(TorchBackend):
             if compiled:
                 functions.append(_sampler(posterior, indices, q))
             else:
-                functions.extend(in_torch[index] for index in indices)
+                functions.extend(_of_features(posterior, k, q) or in_torch[k] for k in indices)
         return functions
 
     def array_sample_function(self, posterior: Posterior, q: int) -> ArraySampleFunction:
@@ -76,9 +74,14 @@ def _is_compiled(part: Part) -> bool:
     return isinstance(gp.prior, StationaryPrior) and not gp.untransform_reads_points
 
 
-def _sampler(posterior: Posterior, indices: list[int], q: int) -> "NumbaSampler":
-    from r2bo._engine.backends.numba.sampler import NumbaSampler
+def _of_features(posterior: Posterior, index: int, q: int) -> SampleFunction | None:
+    gp = posterior.parts[index].as_gp()
+    if gp is None or not posterior.X.is_cpu or not has_stationary_features(gp):
+        return None
+    return FeatureSampler(gp, posterior.draws[index], q)
 
+
+def _sampler(posterior: Posterior, indices: list[int], q: int) -> NumbaSampler:
     parts = [posterior.parts[index] for index in indices]
     draws = posterior.draws
     normals = [draws[index].take(q, posterior.parts[index].outputs) for index in indices]
