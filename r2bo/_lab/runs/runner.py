@@ -10,11 +10,11 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from tqdm.auto import tqdm
 
-from r2bo._lab.runs.executors import executor_of, portable
 from r2bo._lab.runs.log import Log
 from r2bo._lab.runs.saving import View
 from r2bo._lab.runs.storage import PathLike
 from r2bo._lab.strategy import Progress
+from r2bo._support.executors import executor_of, portable
 from r2bo._support.progress import showing_waits
 
 V = TypeVar("V", bound=View)
