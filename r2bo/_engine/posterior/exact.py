@@ -230,11 +230,13 @@ def _merged(known: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
     slack = 1e-13 * (1 + points.abs().amax(1, keepdim=True))  # the rounding of an input transform
     is_close = torch.cdist(new[0] / slack[0], points[0] / slack[0], p=torch.inf) <= 1
     rows = torch.arange(points.shape[1], device=points.device)
-    first = torch.cat([rows[:n], is_close.byte().argmax(1)])
-    is_same_in_all = ((points[:, first] - points).abs() <= slack).all(-1).all(0)
-    first = torch.where((first[first] == first) & is_same_in_all, first, rows)
+    nearest = is_close.byte().argmax(1)
+    first = torch.cat([rows[:n], nearest])
+    is_same_in_all = ((points[:, nearest] - new).abs() <= slack).all(-1).all(0)
+    first[n:] = torch.where((first[nearest] == nearest) & is_same_in_all, nearest, rows[n:])
     is_kept = first == rows
-    return points[:, is_kept], (is_kept.cumsum(0) - 1)[first[n:]]
+    kept = points if is_kept.all() else points[:, is_kept]
+    return kept, (is_kept.cumsum(0) - 1)[first[n:]]
 
 
 def _add_rows(target: Tensor, places: Tensor, rows: Tensor) -> Tensor:
