@@ -139,4 +139,15 @@ class _Module(Kernel):
     method: str
 
     def __call__(self, U: Tensor, V: Tensor) -> Tensor:
-        return to_dense(getattr(self.module, self.method)(U, V))
+        compute = getattr(self.module, self.method)
+        if self.module.batch_shape or not (_is_shared(U) and _is_shared(V)):
+            return to_dense(compute(U, V))
+        one = to_dense(compute(U[..., :1, :, :], V[..., :1, :, :]))
+        return one.expand(*one.shape[:-3], U.shape[-3], -1, -1)
+
+
+def _is_shared(U: Tensor) -> bool:
+    """Whether several GPs are known to have the same inputs. Asking a device would wait for it."""
+    if U.shape[-3] == 1 or U.stride(-3) == 0:
+        return U.shape[-3] > 1
+    return U.is_cpu and not U.requires_grad and torch.equal(U[..., 1:, :, :], U[..., :-1, :, :])
