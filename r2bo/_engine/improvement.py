@@ -39,6 +39,11 @@ class Improvement:
         """The back end's means of computing EUI."""
         return self.state.envelope.backend.evaluator(self.state)
 
+    @property
+    def falls_with_pending(self) -> bool:
+        """Whether a pending point is known never to raise a value. A subclass's may differ."""
+        return self.weight == 0 or vars(type(self.adjustment)).get("_falls_with_pending", False)
+
     def at(self, state: State) -> Self:
         """Return it for another state of the same model and baseline."""
         variance = self.variance.given(state.pending) if self.weight else self.variance

@@ -10,6 +10,7 @@ from r2bo._search.climb import Effort, Objective, ranked
 from r2bo._search.criterion import Criterion
 from r2bo._search.domain import Domain, RawSamples
 from r2bo._search.points import SAME_POINT, SAME_RUN
+from r2bo._search.pool import PoolDomain, PoolSearch
 from r2bo._support.progress import counting
 
 _SHORTLIST = 6  # raw samples for each start that pass a rough ranking, and are then ranked exactly
@@ -53,6 +54,7 @@ class BatchSearch:
         self.picks = plan.anchors[:0]
         self._criterion = criterion
         self._num_pending = 0  # the picks that the criterion knows
+        self._rows: PoolSearch | None = None
 
     @property
     def taken(self) -> Tensor:
@@ -108,8 +110,13 @@ class BatchSearch:
     def maxima(self, maximizer: Maximizer, raw: Tensor, effort: Effort) -> tuple[Tensor, Tensor]:
         """Return the maxima and the best raw samples in order, and which of them are avoided."""
         criterion = self.criterion
-        shortlist = ranked(criterion.rough, raw)[: _SHORTLIST * effort.restarts]
-        found = maximizer.maximize(criterion, shortlist, self.taken, effort)
+        count = _SHORTLIST * effort.restarts
+        if isinstance(maximizer, PoolDomain):
+            self._rows = self._rows or PoolSearch(maximizer, criterion, raw)
+            found = self._rows.best(criterion, self.taken, count)
+        else:
+            shortlist = ranked(criterion.rough, raw)[:count]
+            found = maximizer.maximize(criterion, shortlist, self.taken, effort)
 
         # A pending point that is infeasible in some samples can remain a maximum.
         domain = self.plan.domain

@@ -14,6 +14,7 @@ from r2bo._engine.improvement import Improvement
 from r2bo._engine.outcomes import Outcomes
 from r2bo._engine.state import State
 from r2bo._search.frame import Frame
+from r2bo._search.lazy import upper_bounds
 from r2bo._utilities.draw import Draw
 
 Array = np.ndarray
@@ -82,6 +83,11 @@ class Criterion:
     def rough(self, unit: Tensor) -> Tensor:
         """As a call, from only a few posterior samples where that is faster."""
         return self._weighted(self.improvement(self.frame.points(unit), _ROUGH_SAMPLES), unit)
+
+    def upper_bounds(self, unit: Tensor) -> Tensor:
+        """Return bounds on the values of `n x width` single points."""
+        bounds = upper_bounds(self.improvement, self.frame.points(unit))
+        return self._weighted(bounds, unit[:, None])
 
     def slopes(self, unit: Array) -> tuple[Array, Array]:
         """As a call, on arrays and with the gradient."""

@@ -65,8 +65,14 @@ class LazyGreedy:
             size *= 2
         return best
 
-    def close(self, place: int) -> None:
-        self.bounds[place] = np.nan
+    def leading(self, count: int) -> Array:
+        """Return the places of up to so many open rows, those with the highest bounds."""
+        places = np.flatnonzero(~np.isnan(self.bounds))
+        count = min(count, len(places))
+        return places[np.argpartition(-self.bounds[places], count - 1)[:count]]
+
+    def close(self, places: Array | int) -> None:
+        self.bounds[places] = np.nan
 
     def forget(self) -> None:
         """Drop the bounds, where a pick may raise the other rows' gains."""

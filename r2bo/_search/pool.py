@@ -9,13 +9,15 @@ from torch import Tensor
 from r2bo._search.axes import Axis
 from r2bo._search.climb import Effort, Objective, ranked
 from r2bo._search.constraints import Constraints
+from r2bo._search.criterion import Criterion
 from r2bo._search.domain import RAW_SAMPLES, Domain, RawSamples
+from r2bo._search.lazy import LazyGreedy
 from r2bo._search.points import NEAR
 
 Array = np.ndarray
-_WHOLE = 2**15  # up to this many rows are all scored. Of more, a quarter as many are drawn.
-_NEAREST = 512  # rows around each of the best points, in each round of a local search
-_LOCAL_ROUNDS = 2
+_WHOLE = 2**15  # a predicted front or a shared value is chosen from up to this many rows
+_NEAREST = 512  # of a larger pool, the rows around each of a few anchors that are among those
+_CHUNK = 4096  # rows that are encoded at once
 
 
 class PoolDomain(Domain):
@@ -106,23 +108,16 @@ class PoolDomain(Domain):
         return taken[len(taken) - count :]
 
     def raw_samples(self, anchors: Tensor, seed: int, taken: Tensor, total: int = 0) -> RawSamples:
-        if len(self.values) <= _WHOLE:
-            raw = self._some(_WHOLE, seed, taken)
-        else:
+        """A batch's search asks for a `total`, and needs none but the evenly spread ones."""
+        raw = self._some(total or _WHOLE, seed, taken)
+        if not total and len(self.values) > _WHOLE:
             some = anchors[np.random.default_rng(seed).permutation(len(anchors))[:4]]
-            raw = torch.cat([self._some(_WHOLE // 4, seed, taken), self._rows_near(some, taken)])
+            raw = torch.cat([raw, self._rows_near(some, taken)])
         return RawSamples(spread=raw[:RAW_SAMPLES], all=raw)
 
     @torch.no_grad()
     def maximize(self, objective: Objective, raw: Tensor, taken: Tensor, effort: Effort) -> Tensor:
-        points = ranked(objective, raw)
-        if len(self.values) <= _WHOLE:
-            return points
-        for _ in range(_LOCAL_ROUNDS):
-            best = self.starts(points, effort.restarts)[: effort.restarts // 4]
-            around = torch.cat([best, self._rows_near(best, taken)]).unique(dim=0)
-            points = ranked(objective, around)
-        return points
+        return ranked(objective, raw)
 
     def _rows_near(self, points: Tensor, taken: Tensor) -> Tensor:
         is_open = self._is_open(taken)
@@ -134,6 +129,32 @@ class PoolDomain(Domain):
             nearest.append(np.argpartition(distances, _NEAREST)[:_NEAREST])
         rows = np.unique(nearest)
         return self.encode(self.values[rows[is_open[rows]]], taken)
+
+
+class PoolSearch:
+    """The lazy greedy search of all rows, over the picks of one batch."""
+
+    def __init__(self, pool: PoolDomain, criterion: Criterion, like: Tensor) -> None:
+        self._pool = pool
+        starts = range(0, len(pool.values), _CHUNK)
+        chunks = (pool.encode(pool.values[start : start + _CHUNK], like) for start in starts)
+        bounds = torch.cat([criterion.upper_bounds(chunk) for chunk in chunks])
+        self._greedy = LazyGreedy(bounds.nan_to_num(-torch.inf).cpu().numpy(), _CHUNK)
+
+    def best(self, criterion: Criterion, taken: Tensor, count: int) -> Tensor:
+        """Return the best row that is not taken, and up to `count` in all, in order."""
+        pool = self._pool
+        greedy = self._greedy
+
+        def score(places: Array) -> Array:
+            points = pool.encode(pool.values[places], taken)
+            return criterion(points[:, None]).nan_to_num(-torch.inf).cpu().numpy()
+
+        greedy.close(np.flatnonzero(~pool._is_open(taken)))
+        if not criterion.improvement.falls_with_pending:
+            greedy.forget()
+        greedy.best(score)
+        return ranked(criterion, pool.encode(pool.values[greedy.leading(count)], taken))
 
 
 def _scrambled(words: Array) -> Array:

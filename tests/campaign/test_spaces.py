@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import r2bo
-from r2bo._search import pool as pool_module
 from r2bo.spaces import Choice, Integer, Levels, Linear, Pool, Real, Space
 from tests.campaign.helpers import advanced, assert_valid, campaign, measured
 
@@ -156,9 +155,8 @@ def test_a_pool_gives_each_row_once_and_says_when_it_runs_out():
         one.ask()
 
 
-def test_a_pool_too_large_to_score_whole_is_searched_to_its_best_row(monkeypatch):
-    monkeypatch.setattr(pool_module, "_WHOLE", 1024)
-    table = pandas.DataFrame(np.random.default_rng(0).random((30_000, 3)), columns=list("xyz"))
+def test_a_large_pool_is_searched_to_its_best_row():
+    table = pandas.DataFrame(np.random.default_rng(0).random((40_000, 3)), columns=list("xyz"))
 
     def f(p):
         return {"a": (p["x"] - 0.3) ** 2 + (p["y"] - 0.6) ** 2 + (p["z"] - 0.5) ** 2}
