@@ -16,7 +16,7 @@ from r2bo._utilities.form import VOLUME
 
 # Maps the `slopes` and the `factor` of `_Terms` to the gradient in the `h x n x M` points.
 PullBack = Callable[[Tensor, Tensor], Tensor]
-_MOST_SINGLE = 20  # objectives: the volume of more could underflow in float32
+MOST_SINGLE = 20  # objectives: the volume of more could underflow in float32
 
 
 class _Terms(NamedTuple):
@@ -110,7 +110,7 @@ def _chunk(
 
     It is that of the gain, or given the indices of the parameters `used` by it, of the tail.
     """
-    is_single = sums.single and used is None and Y.shape[-1] <= _MOST_SINGLE
+    is_single = sums.single and used is None and Y.shape[-1] <= MOST_SINGLE
     points = Y.flatten(1, 2).contiguous()
     if isinstance(draw, Draw) and draw.form is not None and draw.form.is_minimum:
         dtype = torch.float if is_single else Y.dtype
