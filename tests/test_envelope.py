@@ -30,7 +30,9 @@ def envelopes(utility, M, feasible=None):
     baseline, extremes = -0.2 - rand(H, 7, M), tensor([[-1.0] * M, [0.0] * M])
     draw = utility.draw(baseline, H)
     fused, plain = (
-        Envelope.empty(draw, H, extremes, choose_backend(one)).cleared().raised(baseline, feasible)
+        Envelope.empty(draw, H, extremes, choose_backend("numba" if one else "torch"))
+        .cleared()
+        .raised(baseline, feasible)
         for one in (True, False)
     )
     assert [type(one.gains).__name__ for one in (fused, plain)] == ["NumbaGains", "TorchGains"]

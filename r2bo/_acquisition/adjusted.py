@@ -35,6 +35,8 @@ class VarianceAdjustment(nn.Module):
         tensor([2.5000])
     """
 
+    _falls_with_pending = True  # which lets a search keep old values as bounds
+
     def __init__(self, a: float = 0.0, b: float | None = None) -> None:
         super().__init__()
         self.a = checks.number("a", a)
@@ -109,6 +111,7 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
         risk: RiskMeasureMCObjective | None = None,
         Y_baseline: checks.ArrayLike | None = None,
         partitioning: BoxDecomposition | None = None,
+        backend: str = "auto",
         **keywords: Any,
     ) -> None:
         weight = checks.number("weight", weight)
@@ -131,6 +134,7 @@ class qAdjustedExpectedUtilityImprovement(qExpectedUtilityImprovement):
             risk=risk,
             Y_baseline=Y_baseline,
             partitioning=partitioning,
+            backend=backend,
             **keywords,
         )
         self.adjustment = adjustment

@@ -50,7 +50,7 @@ _SHARED = {
         seed: Fixes all random draws. By default one is drawn from torch's global generator.
         shared_parameters: Use the same J scalarization parameters in every posterior sample, as the
             paper does. By default each sample has its own, which lowers the variance.
-        fused: Use the compiled CPU code where it applies. `False` computes in plain torch.
+        fused: `False` is short for `backend="torch"`.
         risk: BoTorch's `Expectation`, `VaR`, `CVaR` or `WorstCase`. It is taken after scalarizing,
             over the scenarios of the model's `InputPerturbation` or `AppendFeatures`.
         Y_baseline: The `k x M` objective values to improve on, taken as exact, as qEHVI does. They
@@ -58,6 +58,10 @@ _SHARED = {
             qEHVI, the value then includes the gain of the pending points.
         partitioning: A BoTorch box decomposition, of which only the values and the reference point
             are read. It is short for `Y_baseline` and `ref_point`.
+        backend: `"numba"` uses compiled CPU code where it applies, and r2bo's searches then copy
+            the cached state of a model on a GPU to the host. `"auto"` does the same, but leaves
+            large searches on the GPU. `"torch"` computes in plain torch, on the model's device.
+            `"triton"` adds a fused GPU kernel to that, which has not yet run on a real GPU.
         **keywords: BoTorch's other keywords of qLogNEHVI and qLogNParEGO: `scalarization_weights`,
             `fat`, `incremental_nehvi`, `incremental` and `cache_pending` are used, and `tau_relu`,
             `tau_max`, `alpha`, `max_iep` and `marginalize_dim` are ignored.

@@ -1,5 +1,6 @@
 """Expected utility improvement (EUI)."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -23,13 +24,14 @@ from r2bo._acquisition.keywords import read_keywords
 from r2bo._acquisition.per_point import PerPoint
 from r2bo._acquisition.recipe import Recipe
 from r2bo._engine import arguments
+from r2bo._engine.backends.choice import read_backend
 from r2bo._engine.constraints import read_constraints
 from r2bo._engine.envelope import Risk
 from r2bo._engine.improvement import Improvement
 from r2bo._engine.robust import MeanOverScenarios
 from r2bo._engine.state import State
 from r2bo._support import checks
-from r2bo._support.modules import moved
+from r2bo._support.modules import converted, moved
 from r2bo._support.seeds import resolve_seed
 from r2bo._support.threads import one_torch_thread
 from r2bo._utilities.base import R2Utility, warn_of_lost_gradients
@@ -69,6 +71,7 @@ class qExpectedUtilityImprovement(
     X_baseline: Tensor | None
     eta: Tensor
     ref_point: Tensor | None
+    _like: Tensor
     path: str | None = None
     path_reason: str | None = None
 
@@ -93,6 +96,7 @@ class qExpectedUtilityImprovement(
         risk: RiskMeasureMCObjective | None = None,
         Y_baseline: checks.ArrayLike | None = None,
         partitioning: BoxDecomposition | None = None,
+        backend: str = "auto",
         **keywords: Any,
     ) -> None:
         baseline.check_one_given(X_baseline, Y_baseline, partitioning)
@@ -102,7 +106,7 @@ class qExpectedUtilityImprovement(
         AcquisitionFunction.__init__(self, model)
         X = Y = None
         if X_baseline is not None:
-            X = like = arguments.read_points("X_baseline", X_baseline, model)
+            X = like = arguments.read_any_points("X_baseline", X_baseline, model)
         elif partitioning is None:
             Y = like = baseline.read_front(Y_baseline)
         else:
@@ -125,12 +129,13 @@ class qExpectedUtilityImprovement(
             log=self._log,
             prune_baseline=prune_baseline,
             shared_parameters=shared_parameters,
-            fused=fused,
+            backend=read_backend(backend, fused),
         )
         self.register_buffer("X_baseline", X)
         self.register_buffer("eta", recipe.constraints.eta)
         self._set_botorch_attributes(sampler, objective, constraints, recipe.risk)
         self._set_utility(utility, like)
+        self._backend_name = recipe.backend
         self._incremental = extras.incremental
         self._has_pending = False
         self._pending_gain = 0.0
@@ -144,7 +149,10 @@ class qExpectedUtilityImprovement(
     def _build(self, X: Tensor) -> None:
         assert self._recipe is not None
         self._improvement, utility = self._recipe.build(self.model, X)
+        if not checks.takes_double(X):  # so that `to` can move it there
+            utility = copy.deepcopy(utility).to(X.dtype)
         self._set_utility(utility, X)
+        self.register_buffer("_like", X[:0].clone(), persistent=False)  # as the user's points are
         self._baseline = self._state
         self._recipe = None
         self.path_reason = self._state.posterior.plain.general_reason
@@ -155,14 +163,14 @@ class qExpectedUtilityImprovement(
         if self._recipe is None:
             return
         points = checks.tensor(name, X, "... x D", tuple(range(2, 33))).flatten(0, -2)
-        points = arguments.read_points(name, baseline.few_of(points), self.model)
+        points = arguments.read_any_points(name, baseline.few_of(points), self.model)
         known = arguments.training_points(self.model, points)
         self._build(baseline.few_of(known) if len(known) else points)
 
     def _set_utility(self, utility: R2Utility, like: Tensor) -> None:
         self.utility = utility
         point = getattr(utility, "ref_point", None)
-        copied = None if point is None else point.detach().to(like, copy=True)
+        copied = None if point is None else converted(point.detach(), like).clone()
         self.register_buffer("ref_point", copied, persistent=False)
 
     def _set_botorch_attributes(
@@ -185,7 +193,7 @@ class qExpectedUtilityImprovement(
 
     @property
     def X_pending(self) -> Tensor | None:
-        return self._state.pending if self._has_pending else None
+        return converted(self._state.pending, self._like) if self._has_pending else None
 
     @X_pending.setter
     def X_pending(self, X_pending: Tensor | None) -> None:
@@ -211,7 +219,7 @@ class qExpectedUtilityImprovement(
 
     def _state_with(self, X_pending: Tensor) -> State:
         old = self._state.pending
-        new = arguments.read_points("X_pending", X_pending, self.model, old)
+        new = arguments.read_any_points("X_pending", X_pending, self.model, old)
         total = len(new) + (0 if self.X_baseline is None else len(self.X_baseline))
         checks.limit("baseline and pending points", total, checks.MAX_POINTS)
         state = self._baseline
@@ -235,13 +243,14 @@ class qExpectedUtilityImprovement(
         self._prepare("X", X)
         X = arguments.read_batches(X, self._state.pending)
         improvement = self._current()
-        values = improvement(X if X.ndim == 3 else X.reshape(-1, *X.shape[-2:]))
+        batches = X.to(self._state.pending.device)
+        values = improvement(batches if X.ndim == 3 else batches.reshape(-1, *X.shape[-2:]))
         if self._pending_gain > 0:
             log_gain = math.log(self._pending_gain) + self._state.envelope.draw.log_unit
             values = improvement.plus(values, values.new_full((), log_gain))
         if X.ndim > 3:
             values = values.view(X.shape[:-2])
-        return values.to(X.dtype)
+        return converted(values, X)
 
     def _current(self) -> Improvement:
         """Return what a call computes, with any changes that were made to public attributes."""
@@ -252,8 +261,18 @@ class qExpectedUtilityImprovement(
             return super()._apply(fn, recurse)
         improvement = self._current()
         super()._apply(fn, recurse)
+        if not checks.takes_double(self._like):
+            return self._kept_on_host(improvement)
         self._baseline = moved(self._baseline, fn)
         self._improvement = moved(improvement, fn)
+        return self
+
+    def _kept_on_host(self, improvement: Improvement) -> Self:
+        if improvement.state.outcomes.plain.like.device != self._like.device:
+            raise ValueError(
+                f"device must have float64 for a function that is built already, got "
+                f"{self._like.device}. Move the model there, and build the function anew."
+            )
         return self
 
     def get_extra_state(self) -> Tensor:

@@ -1,5 +1,6 @@
 """The checked arguments of an improvement class, and how they become its cached state."""
 
+import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -43,13 +44,20 @@ class Recipe(NamedTuple):
     log: bool
     prune_baseline: bool
     shared_parameters: bool
-    fused: bool
+    backend: str
 
     @torch.no_grad()
     def build(self, model: Model, X: Tensor) -> tuple[Improvement, R2Utility]:
         """Take the `n x D` baseline, or with an observed front, typical points."""
+        if checks.takes_double(X):
+            return self._build(model, X, X)
+        # The state then lives on the host, with a copy of the model. The objective stays.
+        on_host = self._replace(utility=copy.deepcopy(self.utility).cpu())
+        return on_host._build(copy.deepcopy(model).to("cpu"), X.cpu(), X)
+
+    def _build(self, model: Model, X: Tensor, like: Tensor) -> tuple[Improvement, R2Utility]:
         normals = read_normals(self.sampler, model, self.seed, X)
-        outcomes = self._outcomes(model, X)
+        outcomes = dataclasses.replace(self._outcomes(model, X), like=like[:0])
         options = BuildOptions(
             log=self.log,
             seed=child_seed(self.seed, 1),
@@ -57,7 +65,7 @@ class Recipe(NamedTuple):
             shared_parameters=self.shared_parameters,
             members=count_members(model),
         )
-        backend = choose_backend(self.fused)
+        backend = choose_backend(self.backend)
         with one_torch_thread(X, len(X)):
             if self.risk is not None:
                 scenarios = read_scenarios(model, X, self.risk, backend, normals)
@@ -66,7 +74,7 @@ class Recipe(NamedTuple):
             prior = Posterior.read(model, X, backend, normals)
             if self.front is None:
                 return build_improvement(prior, X, outcomes, self.utility, options)
-            Y = self.front.to(X.device, torch.double)
+            Y = self.front.to(X.device).double()
             if outcomes.signs is not None:
                 checks.width("Y_baseline", Y, len(outcomes.signs))
                 Y = Y * outcomes.signs

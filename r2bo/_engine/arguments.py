@@ -12,6 +12,7 @@ from torch import Tensor
 from r2bo._engine.posterior import Normals, count_members, training_inputs, without_column
 from r2bo._support import checks
 from r2bo._support.checks import ArrayLike
+from r2bo._support.modules import converted
 from r2bo._support.seeds import child_seed
 from r2bo._utilities.base import R2Utility, check_utility
 from r2bo._utilities.hypervolume import HypervolumeUtility
@@ -88,24 +89,29 @@ def read_utility(
 
 
 def read_points(name: str, X: Any, model: Model, like: Tensor | None = None) -> Tensor:
+    """As `read_any_points`, on a device with float64."""
+    result = read_any_points(name, X, model, like)
+    checks.has_double("model", result)
+    return result
+
+
+def read_any_points(name: str, X: Any, model: Model, like: Tensor | None = None) -> Tensor:
     """Return a checked copy of `n x D` inputs. Pending points have `like`, and may be empty."""
     if isinstance(X, Tensor) and X.ndim == 2:
         checks.limit(f"the number of points in {name}", len(X), checks.MAX_POINTS)
     result = checks.tensor(name, X, "n x D", 2, allow_empty=like is not None)
     if like is not None:
         checks.width(name, result, like.shape[-1], "input")
-        return result.to(like)
+        return converted(result, like)
     first = getattr(model, "models", [model])[0]
     inputs = training_inputs(first)
     if inputs is None:
-        checks.has_double(name, result)
         return result
-    checks.has_double("model", inputs)
     # Models with a task column, or a transform of their inputs' number, take other widths.
     transform = getattr(first, "input_transform", None)
     if not hasattr(first, "_task_feature") and (transform is None or hasattr(transform, "offset")):
         checks.width(name, result, inputs.shape[-1], "input of the model")
-    return result.to(inputs)
+    return converted(result, inputs)
 
 
 def read_normals(sampler: MCSampler | None, model: Model, seed: int, like: Tensor) -> Normals:

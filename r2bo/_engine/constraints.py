@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from r2bo._support import checks
+from r2bo._support.modules import converted
 
 Function = Callable[[Tensor], Tensor]
 _REMEDY = (
@@ -37,7 +38,9 @@ class _LogOdds:
     probability: Function
 
     def __call__(self, samples: Tensor) -> Tensor:
-        chances = self.probability(samples).double()
+        chances = self.probability(samples)
+        if checks.takes_double(chances):
+            chances = chances.double()
         if checks.is_cheap_to_check(chances):
             bad = chances[~((chances >= 0) & (chances <= 1 + 1e-6))]
             if len(bad):
@@ -45,7 +48,8 @@ class _LogOdds:
                     "constraints must give probabilities from 0 to 1 where fat is None, got "
                     f"{bad[0].item()}"
                 )
-        chances = chances.clamp(1e-300, 1 - 1e-16)
+        precision = torch.finfo(chances.dtype)
+        chances = chances.clamp(max(1e-300, precision.tiny), 1 - precision.eps / 2)
         return (-chances).log1p() - chances.log()
 
 
@@ -56,7 +60,7 @@ def read_constraints(constraints: Any, eta: Tensor | float, fat: Any, like: Tens
         raise TypeError(f"constraints must be a list of callables or None, got {constraints!r}")
     if not constraints:
         return Constraints((), like.new_empty(0), ())
-    temperatures = _read_eta(eta, len(constraints)).to(like)
+    temperatures = converted(_read_eta(eta, len(constraints)), like)
     tails = _read_fat(fat, len(constraints))
     functions = list(constraints)
     for index, tail in enumerate(tails):

@@ -13,6 +13,7 @@ from r2bo._engine.affine import read_affine
 from r2bo._engine.constraints import Constraints, refuse_truths
 from r2bo._engine.envelope import Envelope
 from r2bo._support import checks
+from r2bo._support.modules import converted
 
 
 class OutcomeMap(Protocol):
@@ -41,12 +42,13 @@ class Outcomes:
         eta: The `C` temperatures of the constraints' sigmoids.
         fat: For each of those, whether it has a fat tail.
         signs: `M` factors of the objectives, if some are minimized.
-        like: Has the precision in which the user's functions are called.
+        like: Has the precision and the device in which the user's functions are called.
         affine: `(outputs + 1) x (M + C)`, if the values are known to be an affine map of samples.
         shape: That of one point's outputs, as the user's functions take them.
     """
 
     IN_USER_PRECISION = ("like",)
+    OF_THE_USER = ("objective", "constraints", "like")
     rows = 1  # the number of scenarios that a point has
 
     objective: Any
@@ -105,15 +107,15 @@ class Outcomes:
             return samples
         if self.affine is not None:
             return samples @ self.affine[:-1] + self.affine[-1]
-        Y = samples.to(self.like.dtype)
+        Y = converted(samples, self.like)
         given = Y.unflatten(-1, self.shape) if len(self.shape) > 1 else Y
         if self.objective is not None:
-            Y = self.objective(given, X=X.to(self.like.dtype))
+            Y = self.objective(given, X=converted(X, self.like))
             if not self.objective._is_mo:
                 Y = Y.unsqueeze(-1)
         if self.signs is not None:
             checks.width("scalarization_weights", self.signs, Y.shape[-1])
-            Y = Y * self.signs.to(Y)
+            Y = Y * converted(self.signs, Y)
         values = [constraint(given) for constraint in self.constraints]
         for value in values:
             refuse_truths(value)
@@ -122,7 +124,8 @@ class Outcomes:
                     f"constraints must each give one value per point, shape {tuple(Y.shape[:-1])}, "
                     f"got {tuple(value.shape)}"
                 )
-        columns = [Y.double(), *(value.double().unsqueeze(-1) for value in values)]
+        columns = [Y, *(value.unsqueeze(-1) for value in values)]
+        columns = [column.to(samples.device).double() for column in columns]
         return torch.cat(columns, -1) if values else columns[0]
 
     def objectives(self, values: Tensor) -> Tensor:

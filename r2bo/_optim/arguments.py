@@ -11,6 +11,7 @@ from torch import Tensor
 from r2bo._optim.handover import HandOver
 from r2bo._search.constraints import LinearRows
 from r2bo._support import checks
+from r2bo._support.modules import converted
 
 Triples = list[tuple[Tensor, Tensor, float]]
 
@@ -86,14 +87,14 @@ def read_bounds(acqf: Any, bounds: Any) -> Tensor:
         raise HandOver("bounds is not a tensor of finite numbers")
     checked = checks.box("bounds", bounds, "D", strict=False)
     acqf._prepare("bounds", checked)
-    like = acqf._state.pending
+    like = acqf._like
     checks.width("bounds", checked, like.shape[1], "input")
     return checked if bounds.is_floating_point() else checked.to(like.dtype)
 
 
-def read_box(acqf: Any, bounds: Tensor, fixed_features: Mapping[int, Any] | None) -> Tensor:
-    """Return the bounds in double precision on the function's device, with some columns fixed."""
-    box = bounds.to(acqf._state.pending.device, torch.double, copy=True)
+def read_box(bounds: Tensor, fixed_features: Mapping[int, Any] | None) -> Tensor:
+    """Return the bounds in double precision on the host, with some columns fixed."""
+    box = bounds.cpu().to(torch.double, copy=True)
     for key, value in (fixed_features or {}).items():
         if value is None or torch.as_tensor(value).numel() != 1:
             raise HandOver(f"fixed_features[{key}] is not one number")
@@ -102,11 +103,20 @@ def read_box(acqf: Any, bounds: Tensor, fixed_features: Mapping[int, Any] | None
     return box
 
 
-def read_starts(starts: Any, q: int, box: Tensor) -> Tensor | None:
-    """Return `batch_initial_conditions` as `k x q x D` points like the box's."""
+def read_avoided(X_avoid: Any, like: Tensor) -> Tensor:
+    """Return it as `k x D` points like those given."""
+    if X_avoid is None:
+        return like[:0]
+    avoided = checks.tensor("X_avoid", X_avoid, "k x D", 2, allow_empty=True)
+    checks.width("X_avoid", avoided, like.shape[1], "input")
+    return converted(avoided, like)
+
+
+def read_starts(starts: Any, q: int, D: int) -> Tensor | None:
+    """Return `batch_initial_conditions` as `k x q x D` points on the host."""
     name = "batch_initial_conditions"
     if starts is None:
         return None
-    if not isinstance(starts, Tensor) or starts.shape[1:] != (q, box.shape[1]) or not len(starts):
-        raise HandOver(f"{name} does not have the shape k x {q} x {box.shape[1]}")
-    return checks.tensor(name, starts, "k x q x D", 3).to(box)
+    if not isinstance(starts, Tensor) or starts.shape[1:] != (q, D) or not len(starts):
+        raise HandOver(f"{name} does not have the shape k x {q} x {D}")
+    return checks.tensor(name, starts, "k x q x D", 3).cpu().double()

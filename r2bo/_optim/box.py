@@ -17,6 +17,7 @@ from r2bo._search.constraints import Constraints, conflict
 from r2bo._search.criterion import Criterion
 from r2bo._search.domain import Domain
 from r2bo._search.frame import Frame, Levels
+from r2bo._support.modules import converted
 from r2bo._support.seeds import child_seed
 
 _MOST_JOINT = 16  # points of a batch that climb together at the end
@@ -89,6 +90,7 @@ class Box(NamedTuple):
         self, improvement: Improvement, starts: Tensor, effort: Effort, taken: Tensor | None = None
     ) -> Tensor:
         """Return where `k x q x D` starts end, once they are moved into the box."""
+        starts = starts.to(self.frame.box)
         if not self.frame.free:
             return self.frame.box[:1].repeat(1, starts.shape[1], 1)
         criterion = Criterion.of(improvement, self.frame)
@@ -108,7 +110,7 @@ class Box(NamedTuple):
         return self.points(ends[:, None])
 
     def _unit(self, X: Tensor | None) -> Tensor:
-        return self.frame.unit(self.frame.box[:0] if X is None else X.to(self.frame.box))
+        return self.frame.unit(self.frame.box[:0] if X is None else converted(X, self.frame.box))
 
     def _search(
         self,

@@ -13,9 +13,11 @@ from r2bo._optim import arguments
 from r2bo._optim.arguments import Triples
 from r2bo._optim.box import Box
 from r2bo._optim.handover import HandOver, or_botorch, require_function, require_unset, searching
-from r2bo._optim.picks import Finish, in_turn, value_of
+from r2bo._optim.picks import Finish, in_turn
 from r2bo._optim.request import Request
+from r2bo._optim.routes import routed
 from r2bo._support import checks
+from r2bo._support.modules import converted
 from r2bo._support.seeds import child_seed
 
 
@@ -116,19 +118,20 @@ def optimize_acqf(
     if len(fixed_features or ()) >= D:
         raise HandOver("fixed_features leaves nothing to search")
     rows = arguments.read_rows(D, inequality_constraints, equality_constraints)
-    ends = arguments.read_box(acq_function, bounds, fixed_features)
-    starts = arguments.read_starts(batch_initial_conditions, q, ends)
+    ends = arguments.read_box(bounds, fixed_features)
+    starts = arguments.read_starts(batch_initial_conditions, q, D)
     request = Request.read(num_restarts, raw_samples, options, starts, D)
     num_searches = q + 1 if post_processing_func is None else 2 * q + 1
     request = request.with_timeout(timeout_sec, num_searches)
-    box = Box.checked(ends, rows)
+    acqf = routed(acq_function, request.effort.raw_samples)
+    box = Box.checked(ends.to(acqf._state.pending.device), rows)
     finish = Finish(bounds, post_processing_func, rows)
-    with searching(acq_function, progress):
+    with searching(acqf, progress):
         if is_sequential or q == 1:
-            X, values = _one_by_one(acq_function, q, box, request, finish)
+            X, values = _one_by_one(acqf, q, box, request, finish)
         else:
-            X = _joint_batch(acq_function._current(), q, box, request, finish)
-            values = value_of(acq_function, X)
+            X = _joint_batch(acqf._current(), q, box, request, finish)
+            values = acqf(X)
     if not return_acq_values:
         return X, None
     return X, values if is_sequential else values.view(())
@@ -170,7 +173,7 @@ def _best_by_place(
     finished = finish(found[:1])[0]
     for place in range(len(batch)):
         others = torch.cat([finished[:place], finished[place + 1 :]])
-        given_others = improvement.with_pending(others.to(improvement.state.pending))
+        given_others = improvement.with_pending(converted(others, improvement.state.pending))
         effort = request.effort._replace(several=True)
         options = box.maxima(given_others, effort, child_seed(request.seed, place))
         trials = batch.repeat(len(options), 1, 1)

@@ -14,11 +14,13 @@ from r2bo._optim import arguments
 from r2bo._optim.arguments import Triples
 from r2bo._optim.box import Box
 from r2bo._optim.handover import HandOver, or_botorch, require_function, searching
-from r2bo._optim.picks import Finish, in_turn, value_of
+from r2bo._optim.picks import Finish, in_turn
 from r2bo._optim.request import Request
+from r2bo._optim.routes import routed
 from r2bo._search.alternating import ChoiceAxis
 from r2bo._search.axes import NumberAxis
 from r2bo._support import checks
+from r2bo._support.modules import converted
 
 # These say how BoTorch draws its starts and when it stops alternating.
 _ALTERNATING_OPTIONS = {
@@ -100,7 +102,7 @@ def optimize_acqf_mixed_alternating(
     bounds = arguments.read_bounds(acq_function, bounds)
     D = bounds.shape[1]
     rows = arguments.read_rows(D, inequality_constraints, equality_constraints)
-    ends = arguments.read_box(acq_function, bounds, fixed_features)
+    ends = arguments.read_box(bounds, fixed_features)
     most = options.get("max_discrete_values", _MOST_LEVELS)
     numbers = _read_axes("discrete_dims", discrete_dims or {}, D, most)
     labels = _read_axes("cat_dims", cat_dims or {}, D, math.inf)
@@ -110,17 +112,18 @@ def optimize_acqf_mixed_alternating(
     fixed = {column % D for column in fixed_features or ()}
     axes = {column: axis for column, axis in (numbers | labels).items() if column not in fixed}
     request = Request.read(num_restarts, raw_samples, None, None, D)
-    box = Box.checked(_spanning(ends, axes), rows, axes)
+    acqf = routed(acq_function, request.effort.raw_samples)
+    box = Box.checked(_spanning(ends, axes).to(acqf._state.pending.device), rows, axes)
     finish = Finish(bounds, post_processing_func, rows)
 
     def pick(improvement: Improvement, picks: list[Tensor]) -> Tensor:
         return request.pick([box], finish, improvement, picks, taken=improvement.state.pending)
 
-    with searching(acq_function, progress):
-        X, values = in_turn(acq_function, q, pick)
+    with searching(acqf, progress):
+        X, values = in_turn(acqf, q, pick)
         if not return_acq_values:
             return X, None
-        return X, value_of(acq_function, X) if axes else values.squeeze(0)
+        return X, acqf(X) if axes else values.squeeze(0)
 
 
 @or_botorch
@@ -178,35 +181,32 @@ def optimize_acqf_discrete_local_search(
     D = len(discrete_choices)
     axes = _read_axes("discrete_choices", dict(enumerate(discrete_choices)), D, math.inf)
     like = torch.as_tensor(discrete_choices[0])
-    ends = _spanning(like.new_zeros(2, D, dtype=torch.double), axes)
-    acq_function._prepare("discrete_choices", ends.to(like))
-    pending = acq_function._state.pending
-    checks.width("discrete_choices", ends, pending.shape[1], "input")
-    ends = ends.to(pending.device)
-    avoided = ends[:0]
-    if X_avoid is not None:
-        avoided = checks.tensor("X_avoid", X_avoid, "n x D", 2, allow_empty=True).to(ends)
-        checks.width("X_avoid", avoided, D, "input")
+    ends = _spanning(torch.zeros(2, D, dtype=torch.double, device="cpu"), axes)
+    acq_function._prepare("discrete_choices", converted(ends, like))
+    checks.width("discrete_choices", ends, acq_function._like.shape[1], "input")
     rows = arguments.read_rows(D, inequality_constraints)
-    starts = arguments.read_starts(batch_initial_conditions, 1, ends)
+    starts = arguments.read_starts(batch_initial_conditions, 1, D)
     request = Request.read(num_restarts, raw_samples, None, starts, D)
+    acqf = routed(acq_function, request.effort.raw_samples)
+    ends = ends.to(acqf._state.pending.device)
+    avoided = arguments.read_avoided(X_avoid, ends)
     box = Box.checked(ends, rows, axes)
-    finish = Finish(like if like.is_floating_point() else pending, None, rows)
+    finish = Finish(like if like.is_floating_point() else acqf._like, None, rows)
 
     def pick(improvement: Improvement, picks: list[Tensor]) -> Tensor:
-        taken = torch.cat([avoided, *(one.to(ends) for one in picks if unique)])
+        taken = torch.cat([avoided, *(converted(one, ends) for one in picks if unique)])
         now = request._replace(starts=None, draws_starts=True) if picks else request
         point = now.pick([box], finish, improvement, picks, taken)
-        if (point.to(ends) == taken).all(1).any():
+        if (converted(point, ends) == taken).all(1).any():
             raise ValueError(
                 f"discrete_choices must leave q={q} points that meet the constraints and are not "
                 f"in X_avoid, got {len(picks)}"
             )
         return point
 
-    with searching(acq_function, progress):
-        X, _ = in_turn(acq_function, q, pick)
-        return X, value_of(acq_function, X) if return_acq_values else None
+    with searching(acqf, progress):
+        X, _ = in_turn(acqf, q, pick)
+        return X, acqf(X) if return_acq_values else None
 
 
 def _read_axes(name: str, given: Mapping[int, Any], D: int, most: float) -> dict[int, NumberAxis]:
@@ -215,7 +215,7 @@ def _read_axes(name: str, given: Mapping[int, Any], D: int, most: float) -> dict
     for key, values in given.items():
         column = arguments.read_column(f"each column of {name}", key, D)
         listed = values if isinstance(values, Tensor) else list(values)
-        levels = np.unique(checks.tensor(f"{name}[{key}]", listed, "k", 1).double().cpu().numpy())
+        levels = np.unique(checks.tensor(f"{name}[{key}]", listed, "k", 1).cpu().double().numpy())
         kind = NumberAxis if len(levels) > most else ChoiceAxis
         axes[column] = kind(levels[0].item(), levels[-1].item(), levels=levels)
     return axes

@@ -21,8 +21,9 @@ from r2bo._optim.handover import (
     searching,
     without_botorch,
 )
-from r2bo._optim.picks import Finish, in_turn, value_of, with_pending
+from r2bo._optim.picks import Finish, in_turn, with_pending
 from r2bo._optim.request import Request
+from r2bo._optim.routes import routed
 from r2bo._support import checks
 from r2bo._support.modules import replace
 
@@ -105,17 +106,18 @@ def optimize_acqf_mixed(
     bounds = arguments.read_bounds(acq_function, bounds)
     D = bounds.shape[1]
     rows = arguments.read_rows(D, inequality_constraints, equality_constraints)
-    settings = [arguments.read_box(acq_function, bounds, one) for one in fixed_features_list]
-    starts = arguments.read_starts(batch_initial_conditions, 1, settings[0])
+    settings = [arguments.read_box(bounds, one) for one in fixed_features_list]
+    starts = arguments.read_starts(batch_initial_conditions, 1, D)
     request = Request.read(num_restarts, raw_samples, options, starts, D)
     request = request.with_timeout(timeout_sec, q * len(settings))
-    boxes = _valid_boxes(settings, rows)
+    acqf = routed(acq_function, request.effort.raw_samples)
+    boxes = _valid_boxes([ends.to(acqf._state.pending.device) for ends in settings], rows)
     finish = Finish(bounds, post_processing_func, rows)
-    with searching(acq_function, progress):
-        X, values = in_turn(acq_function, q, functools.partial(request.pick, boxes, finish))
+    with searching(acqf, progress):
+        X, values = in_turn(acqf, q, functools.partial(request.pick, boxes, finish))
         if not return_acq_values:
             return X, None
-        return X, values[0] if q == 1 else value_of(acq_function, X)
+        return X, values[0] if q == 1 else acqf(X)
 
 
 def _valid_boxes(settings: list[Tensor], rows: list[arguments.Row]) -> list[Box]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from r2bo._engine.improvement import Improvement
 from r2bo._optim.arguments import Row, meet
 from r2bo._optim.handover import HandOver
-from r2bo._support.modules import replace
+from r2bo._support.modules import converted, replace
 from r2bo._support.progress import each
 
 _TOLERANCE = 1e-6  # of a linear constraint, as BoTorch checks it
@@ -29,15 +29,15 @@ class Finish(NamedTuple):
     rows: list[Row]
 
     def __call__(self, X: Tensor) -> Tensor:
-        X = X.to(self.like, copy=True)
+        X = converted(X, self.like).clone()
         return X if self.function is None else self.function(X)
 
     def best(self, improvement: Improvement, batches: Tensor) -> tuple[int, Tensor]:
         """Finish `k x q x D` batches. Return the place of the best, and that one."""
         finished = self(batches)
-        values = improvement.as_log()(finished.to(improvement.state.pending)).to(batches.device)
+        values = improvement.as_log()(converted(finished, improvement.state.pending))
         # Rounding to the result's dtype is not held against a point.
-        checked = batches if self.function is None else finished.to(batches)
+        checked = batches if self.function is None else converted(finished, batches)
         is_valid = meet(self.rows, checked, _TOLERANCE).all(-1)
         if not is_valid.any():
             raise HandOver("no point that r2bo found meets the constraints in the end")
@@ -62,15 +62,10 @@ def in_turn(
         if picks:
             current.set_X_pending(with_pending(current, picks[-1]))
         picks.append(pick(current._current(), picks))
-        values.append(value_of(current, picks[-1]).view(()))
+        values.append(current(picks[-1]).view(()))
     return torch.cat(picks), torch.stack(values)
 
 
 def with_pending(acqf: Any, X: Tensor) -> Tensor:
     pending = acqf._state.pending
-    return torch.cat([pending, X.to(pending)])
-
-
-def value_of(acqf: Any, X: Tensor) -> Tensor:
-    """Return the `1` value of `q x D` points, which may lie on another device than the function."""
-    return acqf(X.to(acqf._state.pending.device)).to(X.device)
+    return torch.cat([pending, converted(X, pending)])

@@ -87,15 +87,23 @@ def finite(name: str, value: Tensor, *, allow_nan: bool = False) -> None:
         raise ValueError(f"{name} must be {expected}, got {value[index].item()} at index {index}")
 
 
-def has_double(name: str, value: Tensor) -> None:
-    """Refuse a device with no double precision, such as Apple's."""
+def takes_double(value: Tensor) -> bool:
+    """Whether its device has double precision, which Apple's lacks."""
+    if value.is_cpu or value.is_cuda or value.dtype == torch.double:
+        return True
     try:
         value.new_zeros(1).double().neg()
-    except (TypeError, RuntimeError) as error:
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def has_double(name: str, value: Tensor) -> None:
+    if not takes_double(value):
         raise ValueError(
             f"{name} must be on a device with float64, in which r2bo factors its GPs, got "
             f"{value.device}. Move the data and the model to the CPU."
-        ) from error
+        )
 
 
 def width(name: str, value: Tensor, expected: int, per: str = "objective") -> None:

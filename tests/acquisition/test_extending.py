@@ -74,7 +74,7 @@ def test_a_back_end_is_chosen_once_and_overrides_only_what_it_does(monkeypatch):
     options = {"ref_point": REF, "seed": 0, "sampler": sampler(16)}
     expected = LogEUI(gp(X, Y), X, fused=False, **options)
     with monkeypatch.context() as patch:
-        patch.setattr("r2bo._acquisition.recipe.choose_backend", lambda fused: Counting())
+        patch.setattr("r2bo._acquisition.recipe.choose_backend", lambda name: Counting())
         acqf = LogEUI(gp(X, Y), X, **options)
     calls.clear()
     found, right = (
@@ -114,3 +114,12 @@ def test_the_search_takes_a_pool_as_an_array():
     for count, pick in enumerate(picks):
         acqf.set_X_pending(picks[:count])
         assert torch.equal(pick, rows[acqf(rows[:, None]).argmax()])
+
+
+def test_an_isolated_best_row_of_a_large_pool_is_found():
+    X, Y = data()
+    acqf = LogEUI(gp(X, Y), X, ref_point=REF, seed=0)
+    best = r2bo.optimize_acqf(acqf, UNIT_SQUARE, 1, 8, 256)[0]
+    poor = tensor([0.9, 0.0]) + 0.1 * rand(100_000, 2)
+    pool = PoolDomain([NumberAxis(0, 1)] * 2, torch.cat([poor, best]).numpy())
+    torch.testing.assert_close(picked(acqf, pool, 1), best)

@@ -6,10 +6,32 @@ from r2bo._engine.backends.interface import Backend
 from r2bo._engine.backends.torch.backend import TorchBackend
 from r2bo._support import checks
 
+NAMES = "auto", "numba", "torch", "triton"
 
-def choose_backend(fused: bool = True) -> Backend:
-    """Return the Numba back end if it is wanted and works here, and otherwise the torch one."""
-    return _compiled_backend() if fused else TorchBackend()
+
+def read_backend(name: object, fused: bool) -> str:
+    """Check the two arguments of the improvement classes that name a back end."""
+    if not isinstance(name, str) or name not in NAMES:
+        raise ValueError(f"backend must be one of {NAMES}, got {name!r}")
+    if not fused and name not in ("auto", "torch"):
+        raise ValueError(f"backend must be 'auto' or 'torch' with fused=False, got {name!r}")
+    return name if fused else "torch"
+
+
+def choose_backend(name: str = "auto") -> Backend:
+    """Return the back end of that name if it works here, and otherwise the torch one."""
+    if name == "triton":
+        return _triton_backend()
+    return TorchBackend() if name == "torch" else _compiled_backend()
+
+
+def _triton_backend() -> Backend:
+    try:
+        from r2bo._engine.backends.triton.backend import TritonBackend
+    except ImportError as error:
+        checks.warn(f"r2bo cannot import Triton, so it computes in torch. ({error})")
+        return TorchBackend()
+    return TritonBackend()
 
 
 @functools.cache

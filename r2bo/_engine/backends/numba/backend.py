@@ -54,6 +54,8 @@ class NumbaBackend(TorchBackend):
         return draw
 
     def evaluator(self, state: State) -> Evaluator:
+        if not state.pending.is_cpu:
+            return super().evaluator(state)
         is_all_compiled = all(_compiled_parts(state.posterior.plain))
         if not isinstance(state.envelope.gains, NumbaGains) or state.empty is not None:
             return TorchEvaluator(state, samples_cheaply=is_all_compiled)

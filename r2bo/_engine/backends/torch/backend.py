@@ -31,4 +31,7 @@ class TorchBackend:
         return draw
 
     def evaluator(self, state: State) -> Evaluator:
-        return TorchEvaluator(state)
+        posterior = state.posterior.plain
+        # Away from the CPU each search costs many launches, so one should give several picks.
+        is_cheap = not posterior.X.is_cpu and posterior.general_reason is None
+        return TorchEvaluator(state, samples_cheaply=is_cheap)
