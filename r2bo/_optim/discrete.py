@@ -1,5 +1,7 @@
 """`optimize_acqf_discrete`: the search of listed rows."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,15 +9,17 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from r2bo._acquisition.adjusted import VarianceAdjustment
 from r2bo._engine.improvement import Improvement
 from r2bo._optim import arguments
 from r2bo._optim.arguments import Triples
-from r2bo._optim.handover import or_botorch, require_function, searching
+from r2bo._optim.handover import HandOver, or_botorch, require_function, searching
+from r2bo._optim.library import Library, Pass, first_pass
 from r2bo._optim.picks import in_turn
-from r2bo._search.lazy import LazyGreedy, upper_bounds
+from r2bo._optim.routes import routed
+from r2bo._search.lazy import LazyGreedy
 from r2bo._search.points import is_near
 from r2bo._support import checks
+from r2bo._support.modules import converted
 
 Array = np.ndarray
 
@@ -24,15 +28,17 @@ Array = np.ndarray
 def optimize_acqf_discrete(
     acq_function: AcquisitionFunction,
     q: int,
-    choices: Tensor,
+    choices: Any,
     max_batch_size: int = 2048,
     unique: bool = True,
     return_acq_values: bool = True,
     X_avoid: Tensor | None = None,
     inequality_constraints: Triples | None = None,
     *,
+    return_indices: bool = False,
+    executor: Any = None,
     progress: bool = False,
-) -> tuple[Tensor, Any]:
+) -> tuple[Any, ...]:
     """Pick the best rows one after another, as BoTorch's `optimize_acqf_discrete` does.
 
     All rows are scored once. After each pick, only those that could still win are scored again.
@@ -40,17 +46,22 @@ def optimize_acqf_discrete(
     Args:
         acq_function: As in `optimize_acqf`.
         q: The number of rows to pick.
-        choices: The `n x D` rows.
+        choices: The `n x D` rows: a tensor, or a NumPy array, memory map or Dask array of numbers,
+            bytes or booleans. It is read in chunks, and never converted whole.
         max_batch_size: The most rows that are scored at once.
         unique: Pick no row twice, and none of `X_avoid`.
         return_acq_values: `False` returns `None` in place of the values.
         X_avoid: `k x D` points that are not picked.
         inequality_constraints: As in `optimize_acqf`.
+        return_indices: Also return the `q` places of the rows in `choices`, as a third result.
+        executor: A `concurrent.futures.Executor` or a Dask `Client`, whose workers make the first
+            pass. Each reads its own part of a Dask array. The picks are the same without it.
         progress: Show progress bars, if the search takes more than two seconds.
 
     Returns:
         The `q x D` rows and their `q` values, each given the rows before it. With q = 1, the value
-        has no dimension.
+        has no dimension. Unless `choices` is a floating-point tensor, the rows have the model's
+        dtype and device.
 
     Raises:
         ValueError: If a row is not finite, the width is not D, or fewer than q rows are left.
@@ -64,46 +75,65 @@ def optimize_acqf_discrete(
         >>> optimize_acqf_discrete(acqf, 4, torch.rand(10_000, 2, dtype=torch.double))[0].shape
         torch.Size([4, 2])
     """
-    require_function(acq_function)
+    try:
+        require_function(acq_function)
+    except HandOver as reason:
+        if return_indices or executor is not None or not isinstance(choices, Tensor):
+            raise TypeError(
+                "acq_function must be one of r2bo's improvements for return_indices, executor, or "
+                f"choices that are not a tensor, got another: {reason}"
+            ) from None
+        raise
     q = checks.integer("q", q, high=checks.MAX_BATCH)
     size = checks.integer("max_batch_size", max_batch_size)
-    choices = checks.tensor("choices", choices, "n x D", 2)
-    acq_function._prepare("choices", choices[:size])
-    like = acq_function._state.pending
+    library = Library(choices)
+    first_rows = library.take(np.arange(min(len(library), 256)))
+    acq_function._prepare("choices", first_rows)
+    like = acq_function._like
     D = like.shape[1]
-    checks.width("choices", choices, D, "input")
+    if choices.shape[1] != D:
+        raise ValueError(f"choices must have {D} columns, one per input, got {choices.shape[1]}")
+    if unique and len(library) < q:
+        raise ValueError(f"choices must have at least q={q} rows, got {len(library)}")
+    if isinstance(choices, Tensor) and choices.is_floating_point():
+        like = choices[:0]
     rows = arguments.read_rows(D, inequality_constraints)
-    avoided = choices[:0]
-    if X_avoid is not None and unique:
-        avoided = checks.tensor("X_avoid", X_avoid, "k x D", 2, allow_empty=True).to(choices)
-        checks.width("X_avoid", avoided, D, "input")
+    acqf = routed(acq_function, num_points=len(library))
+    avoided = arguments.read_avoided(X_avoid if unique else None, acqf._state.pending)
+    with searching(acqf, progress):
+        bounds = first_pass(library, Pass(acqf._current(), rows, size), executor)
+        picker = _Picker(library, LazyGreedy(bounds, size), avoided, like, unique)
+        X, values = in_turn(acqf, q, functools.partial(picker.pick, q))
+    result = X, values.squeeze(0) if return_acq_values else None
+    return (*result, torch.tensor(picker.places, device=X.device)) if return_indices else result
 
-    def bounds_of(X: Tensor) -> Tensor:
-        bounds = upper_bounds(acq_function._current(), X.to(like))
-        return bounds.where(arguments.meet(rows, X, tolerance=0.0).to(like.device), torch.nan)
 
-    def pick(improvement: Improvement, picks: list[Tensor]) -> Tensor:
-        improvement = improvement.as_log()
-        if picks and improvement.weight and type(improvement.adjustment) is not VarianceAdjustment:
-            greedy.forget()
+@dataclasses.dataclass
+class _Picker:
+    """Picks rows in turn, as tensors `like` the one given, and keeps their `places`."""
 
-        def score(places: Array) -> Array:
-            X = choices[places.tolist()]
-            values = improvement(X.to(like)[:, None]).cpu().numpy()
-            return np.where(is_near(X, avoided, 0.0).cpu().numpy(), np.nan, values)
+    library: Library
+    greedy: LazyGreedy
+    avoided: Tensor
+    like: Tensor
+    unique: bool
+    places: list[int] = dataclasses.field(default_factory=list)
 
-        place = greedy.best(score)
+    def pick(self, q: int, improvement: Improvement, picks: list[Tensor]) -> Tensor:
+        if picks and not improvement.falls_with_pending:
+            self.greedy.forget()
+        place = self.greedy.best(functools.partial(self._score, improvement.as_log()))
         if place is None:
             raise ValueError(
                 f"choices must have q={q} rows that meet the constraints and are not in X_avoid, "
                 f"got {len(picks)}"
             )
-        if unique:
-            greedy.close(place)
-        return choices[place][None]
+        if self.unique:
+            self.greedy.close(place)
+        self.places.append(place)
+        return converted(self.library.take(np.array([place])), self.like)
 
-    with searching(acq_function, progress):
-        bounds = torch.cat([bounds_of(X) for X in choices.split(size)])
-        greedy = LazyGreedy(bounds.cpu().numpy(), size)
-        X, values = in_turn(acq_function, q, pick)
-    return X, values.squeeze(0) if return_acq_values else None
+    def _score(self, improvement: Improvement, places: Array) -> Array:
+        X = converted(self.library.take(places), improvement.state.pending)
+        values = improvement(X[:, None])
+        return values.where(~is_near(X, self.avoided, 0.0), torch.nan).cpu().numpy()

@@ -20,7 +20,7 @@ from r2bo._support.threads import one_blas_thread, one_torch_thread
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _OF_VALUE = {"forward", "__call__", "_call_impl", "_current", "set_X_pending", "X_pending"}
-_OUR_KEYWORDS = {"progress"}
+_OUR_KEYWORDS = {"progress", "return_indices", "executor"}
 
 
 class HandOver(Exception):

@@ -1,0 +1,128 @@
+"""`optimize_acqf_discrete` on arrays, memory maps and Dask arrays, and with workers."""
+
+import concurrent.futures
+import os
+import tracemalloc
+
+import dask.array
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import qLogExpectedImprovement
+from distributed import Client
+
+import r2bo
+from benchmarks import custom
+from r2bo._optim import library
+from tests.helpers import LogEUI, gp, sampler
+
+BITS = (np.random.default_rng(0).random((900, 24)) < 0.3).astype(np.uint8)
+search = r2bo.optimize_acqf_discrete
+
+
+@pytest.fixture
+def acqf(monkeypatch):
+    monkeypatch.setattr(library, "_TASK_ROWS", 150)
+    X = torch.from_numpy(BITS[:20]).double()
+    Y = torch.stack([X[:, :12].mean(1), X[:, 8:].mean(1) - X[:, 0]], 1)
+    model = custom.SubclassGP(X, Y, covar_module=custom.TanimotoKernel())
+    return LogEUI(model, X, sampler=sampler(32), seed=0)
+
+
+def mapped(tmp_path, rows=BITS):
+    np.save(tmp_path / "rows.npy", rows)
+    return np.load(tmp_path / "rows.npy", mmap_mode="r")
+
+
+def test_every_kind_of_array_gives_the_picks_of_a_tensor(acqf, tmp_path):
+    expected = search(acqf, 5, torch.from_numpy(BITS).double())
+    before = BITS.copy()
+    kinds = [
+        BITS,
+        BITS > 0,
+        BITS.astype(">f4"),
+        np.asfortranarray(BITS),
+        torch.from_numpy(BITS),
+        mapped(tmp_path),
+        dask.array.from_array(BITS, (200, 10)),
+    ]
+    for choices in kinds:
+        rows, values, places = search(acqf, 5, choices, return_indices=True)
+        torch.testing.assert_close((rows, values), expected)
+        assert np.array_equal(BITS[places.numpy()], rows)
+    assert np.array_equal(BITS, before)
+
+
+def test_a_memory_map_is_never_read_whole(acqf, tmp_path):
+    choices = mapped(tmp_path, np.tile(BITS, (10, 1)).astype(float))
+    search(acqf, 2, BITS)
+    tracemalloc.start()
+    search(acqf, 2, choices)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.7 * choices.nbytes
+
+
+def test_bad_choices_are_named(acqf):
+    with_nan = BITS.astype(float)
+    with_nan[777, 3] = np.nan
+    for choices, message in [
+        (with_nan, "choices must be finite, got nan in row 777, column 3"),
+        (np.ma.masked_invalid(with_nan), "in row 777"),
+        (BITS[:, :20], "choices must have 24 columns, one per input, got 20"),
+        (BITS[:2], "at least q=3 rows, got 2"),
+        (BITS[0], "shape n x D"),
+        (BITS.astype(str), "numbers or booleans"),
+        (BITS.tolist(), "got list"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            search(acqf, 3, choices)
+    other = qLogExpectedImprovement(gp(acqf.X_baseline, acqf.X_baseline[:, :1]), 0.0)
+    with pytest.raises(TypeError, match="acq_function must be one of r2bo's"):
+        search(other, 3, BITS)
+
+
+def test_a_long_search_shows_its_progress(acqf, monkeypatch, capsys):
+    monkeypatch.setattr("r2bo._support.progress._DELAY", 0.0)
+    search(acqf, 3, BITS, progress=True)
+    shown = capsys.readouterr().err
+    assert "900/900" in shown and "3/3" in shown
+
+
+class Losing(concurrent.futures.ThreadPoolExecutor):
+    """It loses its second task, and breaks after the fourth."""
+
+    count = 0
+
+    def submit(self, function, *arguments):
+        self.count += 1
+        if self.count > 4:
+            raise concurrent.futures.BrokenExecutor
+        return super().submit((lambda _: 1 / 0) if self.count == 2 else function, *arguments)
+
+
+def test_a_pool_that_breaks_changes_no_pick_and_hides_no_error(acqf):
+    with Losing(2) as pool:
+        torch.testing.assert_close(search(acqf, 4, BITS, executor=pool), search(acqf, 4, BITS))
+    with Losing(2) as pool, pytest.raises(ValueError, match="row 0"):
+        search(acqf, 4, BITS * np.nan, executor=pool)
+
+
+def test_dask_workers_read_their_own_parts_and_one_may_be_lost(acqf, local_cluster, tmp_path):
+    here = os.getpid()
+
+    def read(block, block_id=None):
+        if os.getpid() != here:
+            (tmp_path / f"read {block_id[0]}").touch()
+            if block_id[0] == 3 and not (tmp_path / "lost").exists():
+                (tmp_path / "lost").touch()
+                os._exit(1)
+        return block
+
+    plain = dask.array.from_array(BITS, (150, -1))
+    expected = search(acqf, 4, BITS)
+    with local_cluster() as cluster, Client(cluster) as client:
+        for choices in (plain.map_blocks(read, meta=BITS[:0]), BITS):
+            found = search(acqf, 4, choices, executor=client)
+            torch.testing.assert_close(found, expected, rtol=0, atol=0)
+    assert len(list(tmp_path.glob("read *"))) == 6 and (tmp_path / "lost").exists()
