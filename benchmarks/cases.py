@@ -94,9 +94,9 @@ CASES = {
         "`optimize_acqf_mixed_alternating`, the same", "mixed", search="alternating", slow=True
     ),
     "local": Case("`optimize_acqf_discrete_local_search`, 11 levels", search="local"),
-    "pool": Case("`optimize_acqf_discrete`: 4 of 10,000", q=4, choices=10_000),
-    "discrete": Case("`optimize_acqf_discrete`: 1 of 50,000", choices=50_000),
-    "observed": Case("an observed front, against qLogEHVI", peer="qLogEHVI"),
+    "pool": Case("`optimize_acqf_discrete`: 4 of 10,000", q=4, choices=10_000, slow=True),
+    "discrete": Case("`optimize_acqf_discrete`: 1 of 50,000", choices=50_000, slow=True),
+    "observed": Case("an observed front, against qLogEHVI", peer="qLogEHVI", slow=True),
     "torch": Case("the torch back end, `fused=False`", fused=False),
     "step": Case("a whole step: `fit_model` against `fit_gpytorch_mll`", refit=True),
 }

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks import cases, report, workloads
+from benchmarks import cases, devices, report, workloads
 from benchmarks.capped import Outcome, run_capped
 
 OURS = ["r2bo", "standard R2", "IGD+", "D1", "torch back end"]
@@ -138,14 +138,15 @@ def case_sections(options: argparse.Namespace) -> list[str]:
         case = cases.CASES[name]
         work = name, options.seeds if case.slow else options.data_sets, 1, options.device
         results, _, failure = run_capped(cases.side_by_side, *work, **_caps(options))
-        rows.append([case.label, *([failure] + [""] * 6 if failure else _cells(results))])
+        label = case.label + (" (*)" if case.slow else "")
+        rows.append([label, *([failure] + [""] * 6 if failure else _cells(results))])
         print(*rows[-1], sep=" | ", flush=True)
     header = ["case", "peer, s", "class alone", "with r2bo's search", "that, s"]
     return [
         "How many times faster r2bo is than qLogNParEGO with BoTorch's search: the median and the "
-        f"range over {options.data_sets} data sets, or over {options.seeds} for the Kronecker "
-        "model, 20 objectives, the sequential batch and 500 points. Choices have one search.",
-        "Picks are scored by their expected hypervolume improvement, as a mean share of the best "
+        f"range over {options.data_sets} data sets, or over {options.seeds} where the peer takes "
+        "more than some seconds (*). Both use the search of the same name.",
+        "Picks are scored by their expected utility improvement, as a mean share of the best "
         "pick on the same data, and in the whole step under `fit_model`'s model. In each row that "
         f"is filled in, the torch back end on `{options.device}` first gave the values and "
         "gradients of the Numba back end.",
@@ -242,8 +243,12 @@ def draw(outcomes: Table, options: argparse.Namespace) -> None:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--device", choices=["cpu", "cuda"], default="cpu", help="Optuna always runs on the CPU"
+        "--device",
+        choices=["cpu", "cuda", "sim"],
+        default="cpu",
+        help="on an accelerator, real or simulated, and with no parts given: compare the routes",
     )
+    parser.add_argument("--tiny", action="store_true", help="those routes at a tiny size")
     methods = [OURS[0], *PEERS, *OURS[1:], *STEPS]
     parts = parser.add_argument_group("parts", "if any is given, only those given are run")
     parts.add_argument("--cases", nargs="*", choices=list(cases.CASES))
@@ -272,6 +277,9 @@ def main(arguments: list[str] | None = None) -> None:
     if options.device == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda needs a GPU and a CUDA build of torch, and none was found")
     if not (options.cases or options.problems or options.objectives or options.methods):
+        if options.device != "cpu":
+            devices.run(options)
+            return
         options.cases, options.problems, options.methods = list(cases.CASES), PROBLEMS, methods
     if options.cases:
         title = "Speed by model, batch and search"

@@ -11,10 +11,12 @@ from benchmarks import (
     cases,
     decisions,
     demo,
+    devices,
     disconnected,
     growth,
     knowledge,
     large,
+    library,
     loops,
     messy,
     optimum,
@@ -165,3 +167,25 @@ def test_demo(tmp_path, monkeypatch, capsys):
     )
     demo.main()
     assert "Sobol search" in capsys.readouterr().out and (tmp_path / "front.png").exists()
+
+
+@pytest.mark.simulated
+@pytest.mark.filterwarnings("ignore:r2bo cannot import Triton")
+def test_the_gpu_command_runs_on_the_simulated_device(tmp_path):
+    speed.main(["--device", "sim", "--tiny", "--out", str(tmp_path)])
+    page = (tmp_path / "device.md").read_text()
+    assert "not tried" not in page and "r2bo divides the routes" in page.splitlines()[-1]
+
+
+def test_the_routes_cross_above_the_last_size_at_which_the_host_is_faster():
+    seconds = {10: (1, 2), 100: (3, 2), 1000: (4, 5), 10_000: (9, 6)}
+    searches = {work: {"numba": host, "torch": device} for work, (host, device) in seconds.items()}
+    assert "between 1.0e+03 and 1.0e+04" in devices.crossing(searches)
+
+
+def test_the_library_benchmark(tmp_path, monkeypatch):
+    monkeypatch.setattr(library, "run_capped", in_this_process)
+    options = ["--tiny", "--seeds", "2", "--workers", "0", "--runs", str(tmp_path)]
+    library.main([*options, "--out", str(tmp_path)])
+    page = (tmp_path / "library.md").read_text()
+    assert "memory map" in page and "| random picks | 0." in page
