@@ -15,6 +15,7 @@ from collections.abc import Callable
 from types import FunctionType, MethodType, ModuleType
 from typing import Any, Self
 
+import torch
 from botorch.acquisition.multi_objective import logei, monte_carlo
 
 from r2bo._acquisition.improvement import (
@@ -60,7 +61,6 @@ _SEARCHES: tuple[Callable[..., Any], ...] = (
     optimize_acqf_mixed,
     optimize_acqf_mixed_alternating,
 )
-_REFUSALS = HandOver, TypeError, ValueError
 _open: list["AccelerationReport"] = []
 _lock = threading.Lock()
 
@@ -185,9 +185,11 @@ def _either(
     """Make a call with r2bo's function if a block is open and that takes it, or else BoTorch's."""
     reports = list(_open)
     if reports:
+        random_state = torch.get_rng_state()
         try:
             result = ours(*arguments, **keywords)
-        except _REFUSALS as reason:
+        except Exception as reason:  # if the fault is the caller's, BoTorch raises it too
+            torch.set_rng_state(random_state)
             logger.info("r2bo leaves %s to BoTorch: %s.", name, reason)
             for report in reports:
                 report.kept[name, str(reason)] += 1
