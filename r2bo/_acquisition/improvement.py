@@ -31,7 +31,7 @@ from r2bo._engine.improvement import Improvement
 from r2bo._engine.robust import MeanOverScenarios
 from r2bo._engine.state import State
 from r2bo._support import checks
-from r2bo._support.modules import converted, moved
+from r2bo._support.modules import converted, moved, replace
 from r2bo._support.seeds import resolve_seed
 from r2bo._support.threads import one_torch_thread
 from r2bo._utilities.base import R2Utility, warn_of_lost_gradients
@@ -134,7 +134,7 @@ class qExpectedUtilityImprovement(
         self.register_buffer("X_baseline", X)
         self.register_buffer("eta", recipe.constraints.eta)
         self._set_botorch_attributes(sampler, objective, constraints, recipe.risk)
-        self._set_utility(utility, like)
+        self._set_utility(replace(utility), like)
         self._backend_name = recipe.backend
         self._incremental = extras.incremental
         self._has_pending = False
