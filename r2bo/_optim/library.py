@@ -156,10 +156,7 @@ def _by_workers(library: Library, scoring: Pass, executor: Any) -> Iterator[Arra
         if future is not None:
             try:
                 return future.result()
-            except (
-                Exception,
-                futures.CancelledError,
-            ) as error:  # a real fault is raised again here
+            except Exception as error:  # a fault of the scoring itself is raised again below
                 logger.info("r2bo scores rows itself, since a worker failed with %r.", error)
         return scoring(item, is_local=True)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from r2bo._search.axes import NumberAxis
 from r2bo._search.climb import Effort, Objective, climb, in_order, ranked, spread_starts
-from r2bo._search.constraints import Constraints, LinearRows
+from r2bo._search.constraints import Constraints
 from r2bo._search.encoding import Encoding
 from r2bo._search.frame import Frame
 from r2bo._search.points import distinct, is_near
@@ -298,7 +298,7 @@ class Domain(Encoding):
         return found, values
 
 
-def box_domain(bounds: Tensor, linear: LinearRows | None = None) -> Domain:
+def box_domain(bounds: Tensor) -> Domain:
     """Return the domain of `2 x D` bounds. An input whose bounds are equal gets no column."""
     axes = [NumberAxis(low, high) for low, high in bounds.mT.tolist()]
-    return Domain(axes, Constraints(linear))
+    return Domain(axes, Constraints())
