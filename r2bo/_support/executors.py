@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import pickle
+import traceback
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from multiprocessing.reduction import ForkingPickler
@@ -21,16 +22,24 @@ class _Inline(futures.Executor):
         return future
 
 
+def _survives_pickling(error: Exception) -> bool:
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return False
+    return True
+
+
 def _in_process(f: Callable[[Any], Any], argument: Any) -> Any:
     """Call f. An exception that cannot be rebuilt from its pickle would break the whole pool."""
     try:
         return f(argument)
     except Exception as error:
-        try:
-            pickle.loads(pickle.dumps(error))
-        except Exception:
-            raise RuntimeError(f"{type(error).__name__}: {error}") from error
-        raise
+        if _survives_pickling(error):
+            raise
+        plain = RuntimeError(f"{type(error).__name__}: {error}")
+        plain.add_note(traceback.format_exc())
+    raise plain  # unchained, since importing Dask makes an exception's causes part of its pickle
 
 
 def portable(f: Any, executor: Any) -> Any:

@@ -1,3 +1,4 @@
+import copyreg
 import functools
 import json
 import os
@@ -14,6 +15,7 @@ import pandas
 import pytest
 from pandas.testing import assert_frame_equal
 from scipy.spatial.distance import pdist
+from tblib.pickling_support import pickle_exception
 
 import r2bo
 from r2bo import Campaign
@@ -258,7 +260,10 @@ def fragile(x):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_an_exception_that_cannot_be_pickled_is_a_failed_run():
+@pytest.mark.parametrize("pickles_causes", [False, True])
+def test_an_exception_that_cannot_be_pickled_is_a_failed_run(pickles_causes, monkeypatch):
+    if pickles_causes:  # as after `import distributed`
+        monkeypatch.setitem(copyreg.dispatch_table, RuntimeError, pickle_exception)
     with ProcessPoolExecutor(1) as pool:
         results = line().run(fragile, 4, pool, progress=False)
     assert (results.failure.str.contains("Unpicklable: no licence") == (results.x > 0.5)).all()
