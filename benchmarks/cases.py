@@ -294,7 +294,7 @@ def pick_values(setup: Setup, picks: list[Tensor], case: Case = CASES["plain"]) 
 def check_device(case: Case, setup: Setup, device: str) -> None:
     """Raise unless the torch back end on the device gives the Numba one's values and gradients."""
     results = []
-    X = setup.X[torch.arange(8 * case.q) % case.n].view(8, case.q, -1)
+    X = setup.X[torch.arange(8 * case.q) % len(setup.X)].view(8, case.q, -1)
     points = X.where(X.round() == X, torch.rand_like(X))  # labels and bits stay valid
     if case.model == "fingerprints":
         points = fingerprints(8, 0)[:, None]
