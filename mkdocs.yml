@@ -50,6 +50,8 @@ nav:
   - Start: index.md
   - In your own loop:
       - acquisition.md
+      - searches.md
+      - devices.md
       - utilities.md
       - model.md
   - Campaigns:
@@ -68,6 +70,7 @@ nav:
       - tutorials/7_robust_designs.md
       - tutorials/8_one_objective_at_a_time.md
       - tutorials/9_your_own_acquisition_function.md
+      - tutorials/10_screening_a_library.md
   - results.md
   - Reference:
       - reference.md

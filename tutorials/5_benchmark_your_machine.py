@@ -48,9 +48,10 @@ with tempfile.TemporaryDirectory() as folder:
 #
 # - Compare ratios within one run, on a quiet machine. Times from different runs say little.
 # - The pick table shows whether speed was bought with quality.
-# - On a CPU, r2bo uses a compiled kernel. On a GPU it uses the same sums in plain torch, in the
-#   model's precision. Small problems may well be faster on the CPU, so try both.
+# - On a CPU, r2bo uses compiled code. With a model on a GPU, BoTorch's search calls r2bo's torch
+#   code there, and r2bo's own search of a small model runs on the host.
 #
-# For the full table, run this from the repository's root:
+# For the full tables, run this from the repository's root. With `--device cuda`, it compares the
+# routes on a GPU instead.
 #
-#     python -m benchmarks.speed --device cuda
+#     python -m benchmarks.speed
