@@ -31,6 +31,7 @@ from r2bo._engine.backends.numba.simd import (
     entry,
     exceeding_bits,
     gather,
+    gather_rows,
     greater_bits,
     load,
     maximum,
@@ -241,13 +242,6 @@ def _keep_best(
 
 
 @inline
-def _gather(by_parameter: Array, first: int, places: Array, k: int, rows: int, out: Array) -> None:
-    """Copy the parameters at `places[k : k + LANES]` to a table of one vector."""
-    for r in range(rows):
-        store(out, r * LANES, gather(by_parameter, first + r, places, k, rows))
-
-
-@inline
 def _sum(values: Array, stride: int, offset: int, kept: Array, start: int, end: int) -> float:
     """Add up the kept lanes of the vectors at `k * stride + offset`, for k from `start`."""
     result = splat(0.0)
@@ -322,7 +316,7 @@ def gain_pass(kind: Kind) -> Any:
 
                     # Score them, one full vector at a time.
                     for k in range(start, end, LANES):
-                        _gather(by_parameter, at_transposed, places, k, rows, parameters)
+                        gather_rows(by_parameter, at_transposed, places, k, rows, parameters)
                         bar = gather(levels, row, places, k, 1)
                         term, slope = gain(form, parameters, y, bar, soft, slopes, k * M)
                         store(gains, k, term)
@@ -390,7 +384,7 @@ def tail_pass(kind: Kind) -> Any:
                     continue
                 normalize(frame, Y, h * b * q + item, M, y)
                 for k in range(0, count, LANES):
-                    _gather(by_parameter, table_start, places, k, rows, parameters)
+                    gather_rows(by_parameter, table_start, places, k, rows, parameters)
                     bar = gather(levels, h * padded, places, k, 1)
                     term, slope = tail(form, parameters, y, bar, sums.width, slopes, k * M)
                     store(terms, k, term)

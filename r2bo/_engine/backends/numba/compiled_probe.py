@@ -7,6 +7,7 @@ from r2bo._engine.backends.numba.simd import (
     count_bits,
     exceeding_bits,
     gather,
+    gather_rows,
     greater_bits,
     load,
     load_one,
@@ -24,9 +25,11 @@ from r2bo._engine.backends.numba.simd import (
 )
 from r2bo._support.compiling import Array1, Codes3, Indices1, compiled
 
+_WIDTH = 3  # of the rows that are gathered: a pair of entries, and a single one
+
 
 @compiled()
-def _probe(values: Array1, order: Indices1, codes: Codes3, out: Array1) -> None:
+def _probe(values: Array1, order: Indices1, codes: Codes3, out: Array1, columns: Array1) -> None:
     x = load(values, 0)
     y = gather(values, 0, order, 0, 1)
     first = multiply_add(sqrt(x), power(y, splat(2.0)), load_one(values, 1))
@@ -37,11 +40,13 @@ def _probe(values: Array1, order: Indices1, codes: Codes3, out: Array1) -> None:
     out[LANES + 1] = greater_bits(x, y)
     out[LANES + 2] = count_bits(bits)
     out[LANES + 3] = trailing_zeros(bits)
+    gather_rows(values, 0, order, 0, _WIDTH, columns)
 
 
 def check_vector_code() -> None:
     """Raise unless the compiled operations give what NumPy does."""
-    x = np.arange(1.0, LANES + 1) ** 2
+    values = np.arange(1.0, LANES * _WIDTH + 1) ** 2
+    x = values[:LANES]
     order = np.arange(LANES, dtype=np.intp)[::-1].copy()
     y = x[order]
     codes = np.zeros((1, 2, 64), np.int16)
@@ -51,6 +56,8 @@ def check_vector_code() -> None:
     vector = np.where(x > y, first, second * x + y)
     expected = np.array([*vector, x.sum(), (x > y) @ 2 ** np.arange(LANES), 3, 5])
     found = np.empty(len(expected))
-    _probe(x, order, codes, found)
-    if not np.allclose(found, expected, rtol=1e-12, atol=0):
+    columns = np.empty(len(values))
+    _probe(values, order, codes, found, columns)
+    is_transposed = np.array_equal(columns, values.reshape(LANES, _WIDTH)[order].T.ravel())
+    if not (is_transposed and np.allclose(found, expected, rtol=1e-12, atol=0)):
         raise ArithmeticError("a test of the vector operations gave wrong values")

@@ -5,7 +5,7 @@ or skip a whole vector. Indices here are flat, into C-contiguous arrays, and unc
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -95,22 +95,76 @@ def load_one(_: Any, array: Any, index: Any) -> Any:
     return _vector(array, types.intp), emit
 
 
+def _row_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """Return a pointer for each lane, where the first arguments are those of `gather`."""
+    first = _address(context, builder, signature, args)
+    indices = builder.gep(_data(context, builder, signature, args, 2), [args[3]])
+    rows = [builder.load(builder.gep(indices, [_INDEX(lane)])) for lane in range(LANES)]
+    return [builder.gep(first, [builder.mul(row, args[4])]) for row in rows]
+
+
+def _gathered(builder: Any, addresses: list[Any]) -> Any:
+    result = _VECTOR(ir.Undefined)
+    for lane, address in enumerate(addresses):
+        result = builder.insert_element(result, builder.load(address), _INDEX(lane))
+    return result
+
+
+def _shuffled(builder: Any, a: Any, b: Any, places: Sequence[int]) -> Any:
+    """Return the lanes at some places of a and b laid end to end."""
+    return builder.shuffle_vector(a, b, ir.VectorType(_INDEX, len(places))(list(places)))
+
+
+def _gathered_pairs(builder: Any, addresses: list[Any]) -> list[Any]:
+    """Return the vector of the entries at the addresses, and that of the entries after them."""
+    pair = ir.VectorType(ir.DoubleType(), 2).as_pointer()
+    parts = [builder.load(builder.bitcast(address, pair), align=8) for address in addresses]
+    halves = []
+    for half in (parts[::2], parts[1::2]):  # in this order, the last shuffles are the cheapest
+        low = _shuffled(builder, half[0], half[1], range(4))
+        high = _shuffled(builder, half[2], half[3], range(4))
+        halves.append(_shuffled(builder, low, high, range(LANES)))
+    firsts = [0, 8, 2, 10, 4, 12, 6, 14]
+    seconds = [1, 9, 3, 11, 5, 13, 7, 15]
+    return [_shuffled(builder, *halves, places) for places in (firsts, seconds)]
+
+
 @intrinsic
 def gather(_: Any, array: Any, start: Any, indices: Any, at: Any, stride: Any) -> Any:
     """Read the entries that lie `stride * indices[at : at + LANES]` past `start`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = _address(context, builder, signature, args)
-        steps = _data(context, builder, signature, args, 2)
-        at, stride = args[3:]
-        result = _VECTOR(ir.Undefined)
-        for lane in range(LANES):
-            step = builder.load(builder.gep(steps, [builder.add(at, at.type(lane))]))
-            entry = builder.load(builder.gep(first, [builder.mul(step, stride)]))
-            result = builder.insert_element(result, entry, _INDEX(lane))
-        return result
+        return _gathered(builder, _row_addresses(context, builder, signature, args))
 
     return _vector(array, types.intp, indices, types.intp, types.intp), emit
+
+
+@intrinsic
+def gather_rows(
+    _: Any, array: Any, start: Any, indices: Any, at: Any, length: Any, out: Any
+) -> Any:
+    """Copy rows `indices[at : at + LANES]` of a table that begins at `start`, transposed.
+
+    `out` gets one vector for each of a row's `length` entries.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        length = args[4]
+        number = length.type
+        rows = _row_addresses(context, builder, signature, args)
+        vectors = builder.bitcast(_data(context, builder, signature, args, 5), _VECTOR.as_pointer())
+        with cgutils.for_range(builder, builder.lshr(length, number(1))) as loop:
+            column = builder.shl(loop.index, number(1))
+            addresses = [builder.gep(row, [column]) for row in rows]
+            for step, vector in enumerate(_gathered_pairs(builder, addresses)):
+                target = builder.gep(vectors, [builder.add(column, number(step))])
+                builder.store(vector, target, align=8)
+        with builder.if_then(builder.trunc(length, ir.IntType(1))):  # the length is odd
+            column = builder.sub(length, number(1))
+            vector = _gathered(builder, [builder.gep(row, [column]) for row in rows])
+            builder.store(vector, builder.gep(vectors, [column]), align=8)
+
+    return types.void(array, types.intp, indices, types.intp, types.intp, out), emit
 
 
 @intrinsic
