@@ -126,7 +126,7 @@ def _gathered_pairs(builder: Any, addresses: list[Any]) -> list[Any]:
         halves.append(_shuffled(builder, low, high, range(LANES)))
     firsts = [0, 8, 2, 10, 4, 12, 6, 14]
     seconds = [1, 9, 3, 11, 5, 13, 7, 15]
-    return [_shuffled(builder, *halves, places) for places in (firsts, seconds)]
+    return [_shuffled(builder, halves[0], halves[1], places) for places in (firsts, seconds)]
 
 
 @intrinsic
