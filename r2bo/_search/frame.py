@@ -65,7 +65,7 @@ class Frame:
 
     def points(self, unit: Tensor) -> Tensor:
         shares = unit.new_zeros(*unit.shape[:-1], self.box.shape[1])
-        shares[..., self.free] = unit
+        shares[..., self._columns] = unit
         X = self.box[0].lerp(self.box[1], shares)
         return X if self.levels is None else self.levels.nearest(X)
 

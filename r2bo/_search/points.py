@@ -21,7 +21,8 @@ def settings(X: Array) -> tuple[Array, Array]:
 
 def distinct(points: Tensor) -> Tensor:
     """Return the first of each set of equal rows, in their order."""
-    return points[settings(points.cpu().numpy())[0].tolist()]
+    first, _ = settings(points.cpu().numpy())
+    return points[torch.from_numpy(first).to(points.device)]
 
 
 def is_near(points: Tensor, others: Tensor, within: float) -> Tensor:
