@@ -15,7 +15,7 @@ from r2bo._acquisition.improvement import qExpectedUtilityImprovement
 from r2bo._support.log import logger
 from r2bo._support.overrides import replaced_methods
 from r2bo._support.progress import showing
-from r2bo._support.threads import one_blas_thread, one_torch_thread
+from r2bo._support.threads import keeping_threads, one_blas_thread, one_torch_thread
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -90,6 +90,7 @@ def searching(acqf: Any, progress: bool) -> Iterator[None]:
     with (
         torch.no_grad(),
         showing(progress),
+        keeping_threads(),
         one_blas_thread(),
         one_torch_thread(fixed, len(fixed)),
     ):

@@ -1,6 +1,7 @@
 """Using threads for large jobs, and holding thread pools back during small ones."""
 
 import contextlib
+import contextvars
 import functools
 import itertools
 import os
@@ -15,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _FEW_POINTS = 256  # up to here, GPs are conditioned on one thread
+_kept_count = contextvars.ContextVar("r2bo's threads", default=0)
 
 
 @functools.cache
@@ -23,13 +25,28 @@ def _workers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "r2bo")
 
 
+def num_threads() -> int:
+    """Return over how many threads r2bo may split a large job."""
+    return _kept_count.get() or torch.get_num_threads()
+
+
+@contextlib.contextmanager
+def keeping_threads() -> Iterator[None]:
+    """Keep `num_threads` as it is now, even where torch's own threads are held back."""
+    token = _kept_count.set(num_threads())
+    try:
+        yield
+    finally:
+        _kept_count.reset(token)
+
+
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Map over items on up to torch's number of threads.
+    """Map over items on up to `num_threads` threads.
 
     Plain threads, since Numba's own pools are either not fork-safe or not thread-safe, and spin
     against torch's.
     """
-    count = min(torch.get_num_threads(), len(items))
+    count = min(num_threads(), len(items))
     if count <= 1:
         return [function(item) for item in items]
     edges = [len(items) * k // count for k in range(count + 1)]

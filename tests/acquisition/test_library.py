@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import os
+import threading
 import tracemalloc
 
 import dask.array
@@ -13,8 +14,9 @@ from distributed import Client
 
 import r2bo
 from benchmarks import custom
+from r2bo._engine.backends.numba.gains import NumbaGains
 from r2bo._optim import library
-from tests.helpers import LogEUI, gp, sampler
+from tests.helpers import LogEUI, data, gp, rand, sampler
 
 BITS = (np.random.default_rng(0).random((900, 24)) < 0.3).astype(np.uint8)
 search = r2bo.optimize_acqf_discrete
@@ -126,3 +128,28 @@ def test_dask_workers_read_their_own_parts_and_one_may_be_lost(acqf, local_clust
             found = search(acqf, 4, choices, executor=client)
             torch.testing.assert_close(found, expected, rtol=0, atol=0)
     assert len(list(tmp_path.glob("read *"))) == 6 and (tmp_path / "lost").exists()
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_search_scores_rows_on_the_users_number_of_threads(count, monkeypatch):
+    X, Y = data(M=3)
+    acqf = LogEUI(gp(X, Y), X)
+    choices = rand(2000, X.shape[1])
+    best = choices[acqf(choices[:, None]).argmax()]
+    on_arrays = NumbaGains.on_arrays
+    threads = set()
+
+    def watched(*arguments):
+        threads.add(threading.get_ident())
+        return on_arrays(*arguments)
+
+    monkeypatch.setattr(NumbaGains, "on_arrays", watched)
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        rows, _ = search(acqf, 1, choices)
+        assert torch.get_num_threads() == count
+    finally:
+        torch.set_num_threads(before)
+    assert (len(threads) > 1) == (count > 1)
+    assert rows[0].equal(best)

@@ -20,7 +20,7 @@ from r2bo._engine.backends.numba.compiled_gain import (
 from r2bo._engine.backends.numba.compiled_levels import Kind, Numbers
 from r2bo._engine.envelope.sums import Sums, count_squarings
 from r2bo._support.checks import MAX_OBJECTIVES
-from r2bo._support.threads import in_parallel
+from r2bo._support.threads import in_parallel, num_threads
 from r2bo._utilities.draw import Draw
 from r2bo._utilities.form import MINIMUM, NORM, REDUCTIONS, Form
 
@@ -87,7 +87,7 @@ class NumbaGains:
 
         b = Y.shape[1]
         work = Y.numel() * self._levels.shape[1]
-        num_pieces = max(1, min(b, torch.get_num_threads(), work // _WORK_PER_THREAD))
+        num_pieces = max(1, min(b, num_threads(), work // _WORK_PER_THREAD))
         pieces = in_parallel(evaluate, np.array_split(np.arange(b), num_pieces))
         values, grad_Y, grad_weights = zip(*pieces, strict=True)
         return (
