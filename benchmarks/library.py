@@ -31,6 +31,7 @@ Array = np.ndarray
 BITS = 1024
 METHODS = {
     "greedy": "r2bo's greedy picks",
+    "precise": "the same, with 1,024 posterior samples",
     "top": "the best single scores",
     "random": "random picks",
 }
@@ -91,8 +92,9 @@ def _plate(path: str, known: Array, method: str, size: int, rng: np.random.Gener
     left = np.setdiff1d(np.arange(len(bits)), known)
     if method == "random":
         return rng.choice(left, size, replace=False)
-    acqf = function_of(path, known)
-    if method == "greedy":
+    sampler = SobolQMCNormalSampler(torch.Size([1024])) if method == "precise" else None
+    acqf = function_of(path, known, sampler=sampler)
+    if method != "top":
         return left[r2bo.optimize_acqf_discrete(acqf, size, bits[left], return_indices=True)[2]]
     with torch.no_grad():
         chunks = torch.from_numpy(bits[left]).split(512)
@@ -220,7 +222,7 @@ def quality_sections(path: str, options: argparse.Namespace, size: int) -> list[
         "## Quality",
         f"Shares of the library's hypervolume and of its front after {plates} plates of {size}, "
         f"the first of them random. Means and standard deviations over {options.seeds} seeds.",
-        report.table(["picks", "hypervolume", "r2bo is", "front", "r2bo is"], rows),
+        report.table(["picks", "hypervolume", "the first row is", "front", "the first row is"], rows),
     ]
 
 
