@@ -132,7 +132,9 @@ def against_botorch(path: str, results: int, size: int) -> Iterator[Any]:
     _, one_pass = _timed(r2bo.optimize_acqf_discrete, acqf, 1, bits)
     yield None
     choices = torch.from_numpy(bits).double()
-    theirs, their_seconds = _timed(botorch.optim.optimize_acqf_discrete, acqf, size, choices)
+    # To keep picks unique, it would hold a copy of the library for each. A repeat gains nothing.
+    peer = functools.partial(botorch.optim.optimize_acqf_discrete, unique=False)
+    theirs, their_seconds = _timed(peer, acqf, size, choices)
     sampler = SobolQMCNormalSampler(torch.Size([2048]), seed=1)
     judge = r2bo.qExpectedUtilityImprovement(
         acqf.model, acqf.X_baseline, ref_point=acqf.ref_point, sampler=sampler, seed=1
@@ -172,10 +174,11 @@ def from_a_memory_map(path: str, results: int, size: int, count: int) -> Iterato
 def speed_sections(path: str, options: argparse.Namespace, size: int) -> list[str]:
     results, count = (30, 2000) if options.tiny else (300, 10**6)
     caps = {"seconds": 3600, "gigabytes": 12}
-    ((ours, one_pass, theirs, share),) = run_capped(
-        against_botorch, path, results, size, **caps
-    ).results
+    compared = run_capped(against_botorch, path, results, size, **caps)
     mapped = run_capped(from_a_memory_map, path, results, size, count, **caps)
+    if compared.failure or mapped.failure:
+        raise RuntimeError(f"A timing {compared.failure or mapped.failure}")
+    ((ours, one_pass, theirs, share),) = compared.results
     ((small, large, expected_gb),) = mapped.results
     rows = [
         [
