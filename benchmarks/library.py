@@ -221,11 +221,12 @@ def quality_sections(path: str, options: argparse.Namespace, size: int) -> list[
                 report.spread(theirs),
                 "" if method == "greedy" else report.lead(ours, theirs),
             ]
+    header = ["picks", "hypervolume", "the first row is", "front", "the first row is"]
     return [
         "## Quality",
         f"Shares of the library's hypervolume and of its front after {plates} plates of {size}, "
         f"the first of them random. Means and standard deviations over {options.seeds} seeds.",
-        report.table(["picks", "hypervolume", "the first row is", "front", "the first row is"], rows),
+        report.table(header, rows),
     ]
 
 
