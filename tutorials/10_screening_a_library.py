@@ -88,7 +88,7 @@ for name, rows in [("r2bo", tested), ("random", at_random)]:
     print(f"{name}: {hypervolume(values[rows]) / hypervolume(values):.0%} of the hypervolume")
 
 # %% [markdown]
-# This is one run. [A benchmark](../docs/results/library.md) has several seeds and a larger library.
+# This is one run. `benchmarks/library.py` has several seeds and a larger library.
 
 # %%
 _, ax = plt.subplots(figsize=(6, 4), layout="constrained")
