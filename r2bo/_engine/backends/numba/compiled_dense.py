@@ -22,7 +22,7 @@ from r2bo._engine.backends.numba.compiled_levels import (
 )
 from r2bo._engine.backends.numba.simd import (
     LANES,
-    gather,
+    gather_rows,
     load,
     load_one,
     maximum,
@@ -121,8 +121,7 @@ def dense_pass(kind: Kind) -> Any:
                     winners[k] = np.intp(lanes[k])
                 for r in range(rows):
                     store(parameters, r * LANES, load(table, at + r * padded))
-                for m in range(M):
-                    store(winning_points, m * LANES, gather(points, m, winners, 0, M))
+                gather_rows(points, 0, winners, 0, M, winning_points)
                 rise, slope = gain(by_lane, parameters, winning_points, bar, False, slopes, 0)
                 pull_back(by_lane, parameters, slope, slopes, 0)
                 store(lanes, 0, where_greater(best, zero, rise, zero))

@@ -317,7 +317,7 @@ def gain_pass(kind: Kind) -> Any:
                     # Score them, one full vector at a time.
                     for k in range(start, end, LANES):
                         gather_rows(by_parameter, at_transposed, places, k, rows, parameters)
-                        bar = gather(levels, row, places, k, 1)
+                        bar = gather(levels, row, places, k)
                         term, slope = gain(form, parameters, y, bar, soft, slopes, k * M)
                         store(gains, k, term)
                         left = splat(end - k)
@@ -385,7 +385,7 @@ def tail_pass(kind: Kind) -> Any:
                 normalize(frame, Y, h * b * q + item, M, y)
                 for k in range(0, count, LANES):
                     gather_rows(by_parameter, table_start, places, k, rows, parameters)
-                    bar = gather(levels, h * padded, places, k, 1)
+                    bar = gather(levels, h * padded, places, k)
                     term, slope = tail(form, parameters, y, bar, sums.width, slopes, k * M)
                     store(terms, k, term)
                     pull_back(form, parameters, slope, slopes, k * M)

@@ -31,7 +31,7 @@ _WIDTH = 3  # of the rows that are gathered: a pair of entries, and a single one
 @compiled()
 def _probe(values: Array1, order: Indices1, codes: Codes3, out: Array1, columns: Array1) -> None:
     x = load(values, 0)
-    y = gather(values, 0, order, 0, 1)
+    y = gather(values, 0, order, 0)
     first = multiply_add(sqrt(x), power(y, splat(2.0)), load_one(values, 1))
     second = (minimum(x, y) - rough_root(x, 1)) / maximum(x, y)
     store(out, 0, where_greater(x, y, first, second * x + y))

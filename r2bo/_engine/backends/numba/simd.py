@@ -95,12 +95,13 @@ def load_one(_: Any, array: Any, index: Any) -> Any:
     return _vector(array, types.intp), emit
 
 
-def _row_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """Return a pointer for each lane, where the first arguments are those of `gather`."""
+def _row_addresses(context: Any, builder: Any, signature: Any, args: Any, length: Any) -> list[Any]:
+    """Return a pointer to each lane's row, where the first arguments are those of `gather`."""
     first = _address(context, builder, signature, args)
-    indices = builder.gep(_data(context, builder, signature, args, 2), [args[3]])
+    at = args[3]
+    indices = builder.gep(_data(context, builder, signature, args, 2), [at])
     rows = [builder.load(builder.gep(indices, [_INDEX(lane)])) for lane in range(LANES)]
-    return [builder.gep(first, [builder.mul(row, args[4])]) for row in rows]
+    return [builder.gep(first, [builder.mul(row, length)]) for row in rows]
 
 
 def _gathered(builder: Any, addresses: list[Any]) -> Any:
@@ -130,13 +131,14 @@ def _gathered_pairs(builder: Any, addresses: list[Any]) -> list[Any]:
 
 
 @intrinsic
-def gather(_: Any, array: Any, start: Any, indices: Any, at: Any, stride: Any) -> Any:
-    """Read the entries that lie `stride * indices[at : at + LANES]` past `start`."""
+def gather(_: Any, array: Any, start: Any, indices: Any, at: Any) -> Any:
+    """Read the entries that lie `indices[at : at + LANES]` past `start`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _gathered(builder, _row_addresses(context, builder, signature, args))
+        one = context.get_constant(types.intp, 1)
+        return _gathered(builder, _row_addresses(context, builder, signature, args, length=one))
 
-    return _vector(array, types.intp, indices, types.intp, types.intp), emit
+    return _vector(array, types.intp, indices, types.intp), emit
 
 
 @intrinsic
@@ -150,18 +152,18 @@ def gather_rows(
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         length = args[4]
-        number = length.type
-        rows = _row_addresses(context, builder, signature, args)
+        one = length.type(1)
+        row_starts = _row_addresses(context, builder, signature, args, length)
         vectors = builder.bitcast(_data(context, builder, signature, args, 5), _VECTOR.as_pointer())
-        with cgutils.for_range(builder, builder.lshr(length, number(1))) as loop:
-            column = builder.shl(loop.index, number(1))
-            addresses = [builder.gep(row, [column]) for row in rows]
+        with cgutils.for_range(builder, builder.lshr(length, one)) as loop:
+            column = builder.shl(loop.index, one)
+            addresses = [builder.gep(row, [column]) for row in row_starts]
             for step, vector in enumerate(_gathered_pairs(builder, addresses)):
-                target = builder.gep(vectors, [builder.add(column, number(step))])
+                target = builder.gep(vectors, [builder.add(column, length.type(step))])
                 builder.store(vector, target, align=8)
         with builder.if_then(builder.trunc(length, ir.IntType(1))):  # the length is odd
-            column = builder.sub(length, number(1))
-            vector = _gathered(builder, [builder.gep(row, [column]) for row in rows])
+            column = builder.sub(length, one)
+            vector = _gathered(builder, [builder.gep(row, [column]) for row in row_starts])
             builder.store(vector, builder.gep(vectors, [column]), align=8)
 
     return types.void(array, types.intp, indices, types.intp, types.intp, out), emit
@@ -243,9 +245,8 @@ def total(_: Any, a: Any) -> Any:
         size = LANES
         while size > 1:
             size //= 2
-            lanes = ir.VectorType(_INDEX, size)
-            low = builder.shuffle_vector(value, value, lanes(list(range(size))))
-            high = builder.shuffle_vector(value, value, lanes(list(range(size, 2 * size))))
+            low = _shuffled(builder, value, value, range(size))
+            high = _shuffled(builder, value, value, range(size, 2 * size))
             value = builder.fadd(low, high)
         return builder.extract_element(value, _INDEX(0))
 
