@@ -24,6 +24,14 @@ def _seeded():
 
 
 @pytest.fixture
+def set_threads():
+    """Return `torch.set_num_threads`, whose effect ends with the test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
 def local_cluster(tmp_path):
     """Return a function that starts two Dask workers. Every port is a free one on the loopback.
 

@@ -327,14 +327,14 @@ def test_affine_outcomes_skip_autograd_and_change_nothing(name, kind, fat):
         )
 
 
-def test_threads_do_not_change_the_result():
+def test_threads_do_not_change_the_result(set_threads):
     X, Y = data(M=3)
-    acqf, points, before = LogEUI(gp(X, Y), X), rand(600, 2, 2), torch.get_num_threads()
+    acqf = LogEUI(gp(X, Y), X)
+    points = rand(600, 2, 2)
     results = []
     for threads in (1, 3):
-        torch.set_num_threads(threads)
+        set_threads(threads)
         results.append(value_and_gradient(acqf, points))
-    torch.set_num_threads(before)
     torch.testing.assert_close(*results, rtol=0, atol=0)
     torch.testing.assert_close(value_and_gradient(acqf, points[-3:])[1], results[0][1][-3:])
 

@@ -131,7 +131,7 @@ def test_dask_workers_read_their_own_parts_and_one_may_be_lost(acqf, local_clust
 
 
 @pytest.mark.parametrize("count", [1, 2])
-def test_a_search_scores_rows_on_the_users_number_of_threads(count, monkeypatch):
+def test_a_search_scores_rows_on_the_users_number_of_threads(count, monkeypatch, set_threads):
     X, Y = data(M=3)
     acqf = LogEUI(gp(X, Y), X)
     choices = rand(2000, X.shape[1])
@@ -144,12 +144,8 @@ def test_a_search_scores_rows_on_the_users_number_of_threads(count, monkeypatch)
         return on_arrays(*arguments)
 
     monkeypatch.setattr(NumbaGains, "on_arrays", watched)
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        rows, _ = search(acqf, 1, choices)
-        assert torch.get_num_threads() == count
-    finally:
-        torch.set_num_threads(before)
+    set_threads(count)
+    rows, _ = search(acqf, 1, choices)
+    assert torch.get_num_threads() == count
     assert (len(threads) > 1) == (count > 1)
     assert rows[0].equal(best)
