@@ -40,6 +40,21 @@ def test_results_are_shaped_as_botorch_s_and_as_good(kind, q, sequential):
     torch.testing.assert_close(value.view(-1)[0], acqf(X[:1] if sequential else X)[0])
 
 
+def test_the_search_runs_where_numpy_counts_in_32_bits(monkeypatch):
+    """As NumPy 1 does on Windows. Compiled code takes only its declared integers."""
+    acqf = built()
+    arguments = acqf, CUBE, 2, 8, 256, {"seed": 0}
+    expected = r2bo.optimize_acqf(*arguments)
+    arange = np.arange
+
+    def narrow(*ends, dtype=None):
+        result = arange(*ends, dtype=dtype)
+        return result.astype(np.int32) if dtype is None and result.dtype.kind == "i" else result
+
+    monkeypatch.setattr(np, "arange", narrow)
+    torch.testing.assert_close(r2bo.optimize_acqf(*arguments), expected, rtol=0, atol=0)
+
+
 def test_sequential_values_add_up_to_the_batch_s():
     acqf = built(r2bo.qExpectedUtilityImprovement)
     X, values = r2bo.optimize_acqf(acqf, CUBE, 4, **SEARCH, sequential=True)
