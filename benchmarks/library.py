@@ -31,7 +31,7 @@ Array = np.ndarray
 BITS = 1024
 METHODS = {
     "greedy": "r2bo's greedy picks",
-    "precise": "the same, with 1,024 posterior samples",
+    "greedy_1024": "the same, with 1,024 posterior samples",
     "top": "the best single scores",
     "random": "random picks",
 }
@@ -92,14 +92,19 @@ def _plate(path: str, known: Array, method: str, size: int, rng: np.random.Gener
     left = np.setdiff1d(np.arange(len(bits)), known)
     if method == "random":
         return rng.choice(left, size, replace=False)
-    sampler = SobolQMCNormalSampler(torch.Size([1024])) if method == "precise" else None
+    sampler = SobolQMCNormalSampler(torch.Size([1024])) if method == "greedy_1024" else None
     acqf = function_of(path, known, sampler=sampler)
-    if method != "top":
-        return left[r2bo.optimize_acqf_discrete(acqf, size, bits[left], return_indices=True)[2]]
-    with torch.no_grad():
-        chunks = torch.from_numpy(bits[left]).split(512)
-        scores = torch.cat([acqf(chunk.double()[:, None]) for chunk in chunks])
-    return left[scores.topk(size).indices]
+    if method == "top":
+        return left[_best_single_scores(acqf, size, bits[left])]
+    _, _, places = r2bo.optimize_acqf_discrete(acqf, size, bits[left], return_indices=True)
+    return left[places]
+
+
+@torch.no_grad()
+def _best_single_scores(acqf: Any, size: int, rows: Array) -> Tensor:
+    chunks = torch.from_numpy(rows).split(512)
+    scores = torch.cat([acqf(chunk.double()[:, None]) for chunk in chunks])
+    return scores.topk(size).indices
 
 
 def screen(path: str, seed: int, plates: int, method: str, size: int) -> runner.Result:
@@ -171,13 +176,17 @@ def from_a_memory_map(path: str, results: int, size: int, count: int) -> Iterato
     yield small, large, (before + count * BITS) / 1e9
 
 
+def _capped(job: Any, *arguments: Any) -> Any:
+    outcome = run_capped(job, *arguments, seconds=3600, gigabytes=12)
+    if outcome.failure:
+        raise RuntimeError(f"{job.__name__} {outcome.failure}")
+    return outcome
+
+
 def speed_sections(path: str, options: argparse.Namespace, size: int) -> list[str]:
     results, count = (30, 2000) if options.tiny else (300, 10**6)
-    caps = {"seconds": 3600, "gigabytes": 12}
-    compared = run_capped(against_botorch, path, results, size, **caps)
-    mapped = run_capped(from_a_memory_map, path, results, size, count, **caps)
-    if compared.failure or mapped.failure:
-        raise RuntimeError(f"A timing {compared.failure or mapped.failure}")
+    compared = _capped(against_botorch, path, results, size)
+    mapped = _capped(from_a_memory_map, path, results, size, count)
     ((ours, one_pass, theirs, share),) = compared.results
     ((small, large, expected_gb),) = mapped.results
     rows = [
