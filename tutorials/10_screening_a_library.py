@@ -22,6 +22,7 @@ import numpy as np
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from matplotlib import pyplot as plt
@@ -70,6 +71,9 @@ def fitted(X, Y):
 # The first plate is random. `optimize_acqf_discrete` takes the bytes as they are, and would take a
 # memory map or a Dask array too. It scores every molecule once, and after each pick only those that
 # could still win. `return_indices` tells us which molecules to order.
+#
+# A GP of fingerprints is almost equally unsure of most molecules, so many have nearly the same
+# gain. We take 1,024 posterior samples to tell those apart, where the default is 128.
 
 # %%
 PLATE = 48
@@ -79,7 +83,9 @@ tested = at_random[:PLATE]
 
 for _ in range(3):
     X = torch.from_numpy(bits[tested]).double()
-    acqf = r2bo.qLogExpectedUtilityImprovement(fitted(X, values[tested]), X, ref_point=ref_point)
+    model = fitted(X, values[tested])
+    sampler = SobolQMCNormalSampler(torch.Size([1024]))
+    acqf = r2bo.qLogExpectedUtilityImprovement(model, X, ref_point=ref_point, sampler=sampler)
     _, _, places = r2bo.optimize_acqf_discrete(acqf, PLATE, bits, X_avoid=X, return_indices=True)
     tested = torch.cat([tested, places])
 
