@@ -161,7 +161,7 @@ def _by_workers(library: Library, scoring: Pass, executor: Any) -> Iterator[Arra
         return scoring(item, is_local=True)
 
     with executor_of(executor, 1) as pool:
-        task = portable(without_caches, executor)
+        task = portable("acq_function", without_caches, executor)
         try:
             for item in library.parts():
                 waiting.append((item, _submitted(pool, task, item)))

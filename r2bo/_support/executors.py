@@ -42,8 +42,8 @@ def _in_process(f: Callable[[Any], Any], argument: Any) -> Any:
     raise plain  # unchained, since importing Dask makes an exception's causes part of its pickle
 
 
-def portable(f: Any, executor: Any) -> Any:
-    """Return what is sent to the executor in place of f."""
+def portable(name: str, f: Any, executor: Any) -> Any:
+    """Return what is sent to the executor in place of f, which comes from the argument `name`."""
     if hasattr(executor, "get_executor"):
         from distributed.protocol.pickle import dumps
 
@@ -56,8 +56,8 @@ def portable(f: Any, executor: Any) -> Any:
         ForkingPickler.dumps(f)
     except Exception as error:
         raise TypeError(
-            "f must be picklable for a process pool, as a module's own function is, got "
-            f"{f!r} ({error})"
+            f"{name} must be picklable for a process pool, as a module's own functions and "
+            f"classes are, got one that is not: {error}"
         ) from error
     return functools.partial(_in_process, f)
 

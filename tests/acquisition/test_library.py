@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition import qLogExpectedImprovement
+from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
 from distributed import Client
 
 import r2bo
@@ -108,6 +109,15 @@ def test_a_pool_that_breaks_changes_no_pick_and_hides_no_error(acqf):
         torch.testing.assert_close(search(acqf, 4, BITS, executor=pool), search(acqf, 4, BITS))
     with Losing(2) as pool, pytest.raises(ValueError, match="row 0"):
         search(acqf, 4, BITS * np.nan, executor=pool)
+
+
+def test_a_process_pool_refuses_a_function_that_cannot_be_pickled():
+    X, Y = data()
+    objective = GenericMCMultiOutputObjective(lambda samples, X=None: samples.exp())
+    acqf = LogEUI(gp(X, Y), X, objective=objective)
+    message = r"^acq_function must be picklable.{,200}lambda.{,50}$"
+    with concurrent.futures.ProcessPoolExecutor(1) as pool, pytest.raises(TypeError, match=message):
+        search(acqf, 2, rand(10, 2), executor=pool)
 
 
 def test_dask_workers_read_their_own_parts_and_one_may_be_lost(acqf, local_cluster, tmp_path):

@@ -76,7 +76,7 @@ class Runner(Generic[V]):
             showing_waits(progress),
         ):
             try:
-                submit = functools.partial(pool.submit, portable(f, executor))
+                submit = functools.partial(pool.submit, portable("f", f, executor))
                 self._loop(submit, budget=budget, workers=workers, proposer=proposer, bar=bar)
             except BaseException as error:
                 self._stop(waits=isinstance(error, Exception))
