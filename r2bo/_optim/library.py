@@ -41,12 +41,22 @@ class Library:
         if not is_array:
             got = type(choices).__name__
             raise TypeError(f"choices must be a tensor, a NumPy array or a Dask array, got {got}")
+        if np.isnan(choices.shape).any():
+            raise ValueError(
+                f"choices must have a known shape, got {choices.shape}. Call its "
+                "compute_chunk_sizes() first."
+            )
         if choices.ndim != 2 or not choices.shape[0] > 0:
             raise ValueError(
                 f"choices must be non-empty with shape n x D, got {tuple(choices.shape)}"
             )
-        if not isinstance(choices, Tensor) and choices.dtype.kind not in "biuf":
-            raise TypeError(f"choices must hold numbers or booleans, got dtype {choices.dtype}")
+        if not _is_real(choices):
+            raise TypeError(
+                "choices must hold real numbers or booleans, of up to 64 bits, got dtype "
+                f"{choices.dtype}"
+            )
+        if isinstance(choices, Tensor) and choices.layout != torch.strided:
+            raise TypeError(f"choices must be dense, got the layout {choices.layout}")
         self.source: Any = choices.detach() if isinstance(choices, Tensor) else choices
 
     def __len__(self) -> int:
@@ -74,6 +84,12 @@ class Library:
 
 def _is_dask(array: Any) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "chunks")
+
+
+def _is_real(array: Any) -> bool:
+    if isinstance(array, Tensor):
+        return not array.is_complex()
+    return array.dtype.kind in "biuf" and array.dtype.itemsize <= 8
 
 
 def _loaded(part: Any, is_local: bool) -> Tensor:

@@ -69,6 +69,7 @@ def test_a_memory_map_is_never_read_whole(acqf, tmp_path):
 def test_bad_choices_are_named(acqf):
     with_nan = BITS.astype(float)
     with_nan[777, 3] = np.nan
+    lazy = dask.array.from_array(BITS)
     for choices, message in [
         (with_nan, "choices must be finite, got nan in row 777, column 3"),
         (np.ma.masked_invalid(with_nan), "in row 777"),
@@ -76,6 +77,9 @@ def test_bad_choices_are_named(acqf):
         (BITS[:2], "at least q=3 rows, got 2"),
         (BITS[0], "shape n x D"),
         (BITS.astype(str), "numbers or booleans"),
+        (torch.from_numpy(BITS) + 1j, "real numbers or booleans.*complex"),
+        (torch.from_numpy(BITS).to_sparse(), "choices must be dense"),
+        (lazy[lazy[:, 0] > 0], r"known shape, got \(nan, 24\). Call its compute_chunk_sizes"),
         (BITS.tolist(), "got list"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
