@@ -112,6 +112,20 @@ def read_avoided(X_avoid: Any, like: Tensor) -> Tensor:
     return converted(avoided, like)
 
 
+def coarsest_dtype(*arrays: Any) -> torch.dtype:
+    """Return the least precise floating-point type of some tensors or arrays, or else float64.
+
+    Points are compared in it, since 0.1 in single precision is not 0.1 in double precision.
+    """
+    dtypes = [torch.double]
+    for array in arrays:
+        if isinstance(array, np.ndarray) and array.dtype.kind == "f":
+            dtypes.append(getattr(torch, array.dtype.name, torch.double))
+        elif isinstance(array, Tensor) and array.is_floating_point():
+            dtypes.append(array.dtype)
+    return max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
+
+
 def read_starts(starts: Any, q: int, D: int) -> Tensor | None:
     """Return `batch_initial_conditions` as `k x q x D` points on the host."""
     name = "batch_initial_conditions"

@@ -17,7 +17,7 @@ from r2bo._optim.library import Library, Pass, first_pass
 from r2bo._optim.picks import in_turn
 from r2bo._optim.routes import routed
 from r2bo._search.lazy import LazyGreedy
-from r2bo._search.points import is_near
+from r2bo._search.points import RowSet
 from r2bo._support import checks
 from r2bo._support.modules import converted
 
@@ -51,7 +51,8 @@ def optimize_acqf_discrete(
         max_batch_size: The most rows that are scored at once.
         unique: Pick no row twice, and none of `X_avoid`.
         return_acq_values: `False` returns `None` in place of the values.
-        X_avoid: `k x D` points that are not picked.
+        X_avoid: `k x D` points that are not picked. They are compared with the choices in the
+            lower precision of the two.
         inequality_constraints: As in `optimize_acqf`.
         return_indices: Also return the `q` places of the rows in `choices`, as a third result.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, whose workers make the first
@@ -99,7 +100,11 @@ def optimize_acqf_discrete(
         like = choices[:0]
     rows = arguments.read_rows(D, inequality_constraints)
     acqf = routed(acq_function, num_points=len(library))
-    avoided = arguments.read_avoided(X_avoid if unique else None, acqf._state.pending)
+    pending = acqf._state.pending
+    avoided = RowSet(
+        arguments.read_avoided(X_avoid if unique else None, pending),
+        arguments.coarsest_dtype(first_rows, pending, X_avoid),
+    )
     with searching(acqf, progress):
         bounds = first_pass(library, Pass(acqf._current(), rows, size), executor)
         picker = _Picker(library, LazyGreedy(bounds, size), avoided, like, unique)
@@ -114,7 +119,7 @@ class _Picker:
 
     library: Library
     greedy: LazyGreedy
-    avoided: Tensor
+    avoided: RowSet
     like: Tensor
     unique: bool
     places: list[int] = dataclasses.field(default_factory=list)
@@ -134,6 +139,8 @@ class _Picker:
         return converted(self.library.take(np.array([place])), self.like)
 
     def _score(self, improvement: Improvement, places: Array) -> Array:
-        X = converted(self.library.take(places), improvement.state.pending)
-        values = improvement(X[:, None])
-        return values.where(~is_near(X, self.avoided, 0.0), torch.nan).cpu().numpy()
+        rows = self.library.take(places)
+        X = converted(rows, improvement.state.pending)
+        values = improvement(X[:, None]).cpu().numpy()
+        values[self.avoided.contains(rows)] = np.nan
+        return values

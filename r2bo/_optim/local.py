@@ -152,7 +152,7 @@ def optimize_acqf_discrete_local_search(
         num_restarts: The number of starts.
         raw_samples: The number of points from which those are chosen.
         inequality_constraints: As in `optimize_acqf`.
-        X_avoid: `n x D` points that are not picked.
+        X_avoid: `n x D` points that are not picked, as in `optimize_acqf_discrete`.
         batch_initial_conditions: `k x 1 x D` starts for the first point.
         max_batch_size: Only BoTorch's search reads it.
         max_tries: Only BoTorch's search reads it.
@@ -189,8 +189,9 @@ def optimize_acqf_discrete_local_search(
     request = Request.read(num_restarts, raw_samples, None, starts, D)
     acqf = routed(acq_function, request.effort.raw_samples)
     ends = ends.to(acqf._state.pending.device)
-    avoided = arguments.read_avoided(X_avoid, ends)
     box = Box.checked(ends, rows, axes)
+    dtype = arguments.coarsest_dtype(*discrete_choices, X_avoid)
+    avoided = _on_levels(arguments.read_avoided(X_avoid, ends), box, dtype)
     finish = Finish(like if like.is_floating_point() else acqf._like, None, rows)
 
     def pick(improvement: Improvement, picks: list[Tensor]) -> Tensor:
@@ -207,6 +208,13 @@ def optimize_acqf_discrete_local_search(
     with searching(acqf, progress):
         X, _ = in_turn(acqf, q, pick)
         return X, acqf(X) if return_acq_values else None
+
+
+def _on_levels(points: Tensor, box: Box, dtype: torch.dtype) -> Tensor:
+    """Replace each value of `k x D` points by a level that it equals in that `dtype`, if any."""
+    assert box.frame.levels is not None
+    nearest = box.frame.levels.nearest(points)
+    return nearest.where(nearest.to(dtype) == points.to(dtype), points)
 
 
 def _read_axes(name: str, given: Mapping[int, Any], D: int, most: float) -> dict[int, NumberAxis]:

@@ -25,6 +25,28 @@ def distinct(points: Tensor) -> Tensor:
     return points[torch.from_numpy(first).to(points.device)]
 
 
+class RowSet:
+    """A set of points, which are the same if they are equal once rounded to some `dtype`."""
+
+    def __init__(self, points: Tensor, dtype: torch.dtype) -> None:
+        self._dtype = dtype
+        self._keys: set[bytes] = set()
+        self.add(points)
+
+    def add(self, points: Tensor) -> None:
+        self._keys.update(self._keys_of(points))
+
+    def contains(self, points: Tensor) -> Array:
+        """Return which of `n x D` points are in it."""
+        if not self._keys:
+            return np.zeros(len(points), bool)
+        return np.array([key in self._keys for key in self._keys_of(points)], bool)
+
+    def _keys_of(self, points: Tensor) -> list[bytes]:
+        rounded = points.cpu().to(self._dtype).double() + 0.0  # which turns -0.0 into 0.0
+        return [row.tobytes() for row in rounded.numpy()]
+
+
 def is_near(points: Tensor, others: Tensor, within: float) -> Tensor:
     """Return which points are that close to any of the others, in every column."""
     return (torch.cdist(points, others, p=math.inf) <= within).any(1)

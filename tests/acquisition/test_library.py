@@ -89,6 +89,23 @@ def test_bad_choices_are_named(acqf):
         search(other, 3, BITS)
 
 
+@pytest.mark.parametrize("is_grid", [False, True])
+@pytest.mark.parametrize("dtypes", [(torch.float, torch.double), (torch.double, torch.float)])
+def test_points_are_avoided_whatever_their_precision(is_grid, dtypes):
+    X, Y = data()
+    acqf = LogEUI(gp(X, Y), X)
+    levels = torch.linspace(0.1, 0.9, 5, dtype=torch.double) + 0.01
+    rows = torch.cartesian_prod(levels, levels)
+    best_first = rows[acqf(rows[:, None]).argsort(descending=True)]
+    avoided = best_first[:3].to(dtypes[1])
+    if is_grid:
+        grid = [levels.to(dtypes[0])] * 2
+        found, _ = r2bo.optimize_acqf_discrete_local_search(acqf, grid, 1, X_avoid=avoided)
+    else:
+        found, _ = search(acqf, 1, rows.to(dtypes[0]).numpy(), X_avoid=avoided.numpy())
+    torch.testing.assert_close(found[0].float(), best_first[3].float())
+
+
 def test_a_long_search_shows_its_progress(acqf, monkeypatch, capsys):
     monkeypatch.setattr("r2bo._support.progress._DELAY", 0.0)
     search(acqf, 3, BITS, progress=True)
