@@ -49,7 +49,8 @@ def optimize_acqf_discrete(
         choices: The `n x D` rows: a tensor, or a NumPy array, memory map or Dask array of numbers,
             bytes or booleans. It is read in chunks, and never converted whole.
         max_batch_size: The most rows that are scored at once.
-        unique: Pick no row twice, and none of `X_avoid`.
+        unique: Pick no row twice, and none of `X_avoid`. A row that equals a pending point or an
+            earlier pick is taken only when no other is left.
         return_acq_values: `False` returns `None` in place of the values.
         X_avoid: `k x D` points that are not picked. They are compared with the choices in the
             lower precision of the two.
@@ -105,9 +106,12 @@ def optimize_acqf_discrete(
         arguments.read_avoided(X_avoid if unique else None, pending),
         arguments.coarsest_dtype(first_rows, pending, X_avoid),
     )
+    under_way = RowSet(
+        pending[: None if unique else 0], arguments.coarsest_dtype(first_rows, pending)
+    )
     with searching(acqf, progress):
         bounds = first_pass(library, Pass(acqf._current(), rows, size), executor)
-        picker = _Picker(library, LazyGreedy(bounds, size), avoided, like, unique)
+        picker = _Picker(library, LazyGreedy(bounds, size), avoided, under_way, like, unique)
         X, values = in_turn(acqf, q, functools.partial(picker.pick, q))
     result = X, values.squeeze(0) if return_acq_values else None
     return (*result, torch.tensor(picker.places, device=X.device)) if return_indices else result
@@ -115,11 +119,17 @@ def optimize_acqf_discrete(
 
 @dataclasses.dataclass
 class _Picker:
-    """Picks rows in turn, as tensors `like` the one given, and keeps their `places`."""
+    """Picks rows in turn, as tensors `like` the one given, and keeps their `places`.
+
+    Attributes:
+        under_way: Pending points, whose copies come last. They gain nothing but the jitter of the
+            posterior, which would still beat a row that improves in no sample.
+    """
 
     library: Library
     greedy: LazyGreedy
     avoided: RowSet
+    under_way: RowSet
     like: Tensor
     unique: bool
     places: list[int] = dataclasses.field(default_factory=list)
@@ -133,14 +143,17 @@ class _Picker:
                 f"choices must have q={q} rows that meet the constraints and are not in X_avoid, "
                 f"got {len(picks)}"
             )
+        row = self.library.take(np.array([place]))
         if self.unique:
             self.greedy.close(place)
+            self.under_way.add(row)
         self.places.append(place)
-        return converted(self.library.take(np.array([place])), self.like)
+        return converted(row, self.like)
 
     def _score(self, improvement: Improvement, places: Array) -> Array:
         rows = self.library.take(places)
         X = converted(rows, improvement.state.pending)
         values = improvement(X[:, None]).cpu().numpy()
+        values[self.under_way.contains(rows)] = -np.inf
         values[self.avoided.contains(rows)] = np.nan
         return values

@@ -106,6 +106,16 @@ def test_points_are_avoided_whatever_their_precision(is_grid, dtypes):
     torch.testing.assert_close(found[0].float(), best_first[3].float())
 
 
+def test_a_copy_of_a_pending_row_comes_after_rows_that_improve_nothing():
+    X = torch.linspace(0, 1, 9, dtype=torch.double)[:, None]
+    model = r2bo.fit_model(X, torch.cat([X, X], 1), [[0], [1]])
+    rows = X.new_tensor([[0.95], [0.1], [0.2], [0.95]])
+    acqf = LogEUI(model, X[:-1])
+    assert search(acqf, 4, rows)[0].flatten().tolist() == [0.95, 0.2, 0.1, 0.95]
+    acqf.set_X_pending(rows[:1])
+    assert search(acqf, 2, rows)[0].flatten().tolist() == [0.2, 0.1]
+
+
 def test_a_long_search_shows_its_progress(acqf, monkeypatch, capsys):
     monkeypatch.setattr("r2bo._support.progress._DELAY", 0.0)
     search(acqf, 3, BITS, progress=True)
