@@ -89,32 +89,43 @@ def optimize_acqf_discrete(
     q = checks.integer("q", q, high=checks.MAX_BATCH)
     size = checks.integer("max_batch_size", max_batch_size)
     library = Library(choices)
-    first_rows = library.take(np.arange(min(len(library), 256)))
-    acq_function._prepare("choices", first_rows)
-    like = acq_function._like
-    D = like.shape[1]
-    if choices.shape[1] != D:
-        raise ValueError(f"choices must have {D} columns, one per input, got {choices.shape[1]}")
+    like = _read_like(acq_function, library)
     if unique and len(library) < q:
         raise ValueError(f"choices must have at least q={q} rows, got {len(library)}")
-    if isinstance(choices, Tensor) and choices.is_floating_point():
-        like = choices[:0]
-    rows = arguments.read_rows(D, inequality_constraints)
+    rows = arguments.read_rows(like.shape[1], inequality_constraints)
     acqf = routed(acq_function, num_points=len(library))
-    pending = acqf._state.pending
-    avoided = RowSet(
-        arguments.read_avoided(X_avoid if unique else None, pending),
-        arguments.coarsest_dtype(first_rows, pending, X_avoid),
-    )
-    under_way = RowSet(
-        pending[: None if unique else 0], arguments.coarsest_dtype(first_rows, pending)
-    )
+    repeats = _Repeats(library, acqf._state.pending, X_avoid) if unique else None
     with searching(acqf, progress):
         bounds = first_pass(library, Pass(acqf._current(), rows, size), executor)
-        picker = _Picker(library, LazyGreedy(bounds, size), avoided, under_way, like, unique)
+        picker = _Picker(library, LazyGreedy(bounds, size), repeats, like)
         X, values = in_turn(acqf, q, functools.partial(picker.pick, q))
     result = X, values.squeeze(0) if return_acq_values else None
     return (*result, torch.tensor(picker.places, device=X.device)) if return_indices else result
+
+
+def _read_like(acqf: Any, library: Library) -> Tensor:
+    """Check the rows' width. Return no rows, with the dtype and device that the picks get."""
+    choices = library.source
+    acqf._prepare("choices", library.take(np.arange(min(len(library), 256))))
+    D = acqf._like.shape[1]
+    if choices.shape[1] != D:
+        raise ValueError(f"choices must have {D} columns, one per input, got {choices.shape[1]}")
+    is_float_tensor = isinstance(choices, Tensor) and choices.is_floating_point()
+    return choices[:0] if is_float_tensor else acqf._like
+
+
+class _Repeats:
+    """The rows that `unique` keeps out, and those that it puts last.
+
+    A copy of a pending point gains nothing but the posterior's jitter. That would still beat a row
+    that improves in no sample.
+    """
+
+    def __init__(self, library: Library, pending: Tensor, X_avoid: Any) -> None:
+        row = library.take(np.arange(1))
+        avoided = arguments.read_avoided(X_avoid, pending)
+        self.avoided = RowSet(avoided, arguments.coarsest_dtype(row, pending, X_avoid))
+        self.pending = RowSet(pending, arguments.coarsest_dtype(row, pending))
 
 
 @dataclasses.dataclass
@@ -122,16 +133,13 @@ class _Picker:
     """Picks rows in turn, as tensors `like` the one given, and keeps their `places`.
 
     Attributes:
-        under_way: Pending points, whose copies come last. They gain nothing but the jitter of the
-            posterior, which would still beat a row that improves in no sample.
+        repeats: `None` if any row may be picked again.
     """
 
     library: Library
     greedy: LazyGreedy
-    avoided: RowSet
-    under_way: RowSet
+    repeats: _Repeats | None
     like: Tensor
-    unique: bool
     places: list[int] = dataclasses.field(default_factory=list)
 
     def pick(self, q: int, improvement: Improvement, picks: list[Tensor]) -> Tensor:
@@ -144,9 +152,9 @@ class _Picker:
                 f"got {len(picks)}"
             )
         row = self.library.take(np.array([place]))
-        if self.unique:
+        if self.repeats is not None:
             self.greedy.close(place)
-            self.under_way.add(row)
+            self.repeats.pending.add(row)
         self.places.append(place)
         return converted(row, self.like)
 
@@ -154,6 +162,7 @@ class _Picker:
         rows = self.library.take(places)
         X = converted(rows, improvement.state.pending)
         values = improvement(X[:, None]).cpu().numpy()
-        values[self.under_way.contains(rows)] = -np.inf
-        values[self.avoided.contains(rows)] = np.nan
+        if self.repeats is not None:
+            values[self.repeats.pending.contains(rows)] = -np.inf
+            values[self.repeats.avoided.contains(rows)] = np.nan
         return values

@@ -49,5 +49,5 @@ def _on_host(acqf: Any) -> Any:
         result._baseline = moved(acqf._baseline, Tensor.cpu, copies=True)
     if result._improvement.adjustment is not None:
         result.adjustment = result._improvement.adjustment
-    result._improvement(result._state.front[:1, None])
+    result._improvement(result._state.front[:1, None])  # raises if a tensor was left behind
     return result
