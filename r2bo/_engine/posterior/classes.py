@@ -64,6 +64,12 @@ def changed_methods(model: Any, *parents: type) -> set[str]:
     return replaced_methods(type(model), *parents) - _NOT_OF_POSTERIOR
 
 
+def count_outputs(model: Any, D: int) -> int:
+    """Return how many it gives at points of D inputs, of which one may be the task."""
+    has_task_column = getattr(model, "num_non_task_features", D) < D
+    return 1 if has_task_column else model.num_outputs
+
+
 def has_custom_forward(model: Any) -> bool:
     return "forward" in changed_methods(model, *known_parents(model))
 

@@ -9,7 +9,7 @@ from botorch.models import ModelList, ModelListGP
 from botorch.models.deterministic import DeterministicModel
 from torch import Tensor
 
-from r2bo._engine.posterior.classes import changed_methods, has_custom_code
+from r2bo._engine.posterior.classes import changed_methods, count_outputs, has_custom_code
 from r2bo._engine.posterior.exact_reader import count_entries, read_exact_gp
 from r2bo._engine.posterior.general import GeneralPart, is_pointwise_ensemble
 from r2bo._engine.posterior.parts import DeterministicPart, Part
@@ -51,11 +51,10 @@ def read_part(model: Any, X: Tensor) -> Part:
         except NotExact as refusal:
             reason = f"{type(model).__name__}: {refusal}"
     logger.info("r2bo samples a model through its own posterior, which is slower. %s.", reason)
-    has_task_column = getattr(model, "num_non_task_features", math.inf) < X.shape[-1]
     return GeneralPart(
         model=model,
         reason=reason,
-        num_outputs=1 if has_task_column else model.num_outputs,
+        num_outputs=count_outputs(model, X.shape[-1]),
         is_pointwise=is_pointwise_ensemble(model, X),
     )
 

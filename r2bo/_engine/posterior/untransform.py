@@ -1,12 +1,11 @@
 """Mapping samples back through a model's outcome transforms."""
 
-import math
 from typing import Any
 
 from botorch.models import MultiTaskGP
 from torch import Tensor, nn
 
-from r2bo._engine.posterior.classes import in_double, outcomes_may_read_points
+from r2bo._engine.posterior.classes import count_outputs, in_double, outcomes_may_read_points
 from r2bo._engine.posterior.pointwise import require_pointwise, trace_pointwise
 from r2bo._support.modules import frozen_copy
 
@@ -39,8 +38,7 @@ def read_untransform(model: Any, chain: list[nn.Module], X: Tensor) -> Untransfo
     # A multi-task model hands on the points as they came, and others their transformed inputs.
     step = None if isinstance(model, MultiTaskGP) else getattr(model, "input_transform", None)
     result = Untransform(transforms, nn.Identity() if step is None else in_double(step, X.dtype))
-    has_task_column = getattr(model, "num_non_task_features", math.inf) < X.shape[-1]
-    outputs = 1 if has_task_column else model.num_outputs
+    outputs = count_outputs(model, X.shape[-1])
 
     def at(points: Tensor) -> Tensor:
         return result(points.new_full((len(points), outputs), 0.5), points)
