@@ -162,25 +162,16 @@ class R2Sampler(BaseSampler):
         distances = domain.outside(values)
         is_remote = distances >= remote_from(distances[is_done], Y)
         domain = domain.spanning(values[~is_remote])
-        X = domain.encode(values)
 
         strategy = self._strategy(study, num_constraints=Y.shape[1] - M)
         num_initial = strategy.count_initial(domain)
-        data = Observations(
-            X=X[is_done],
-            Y=torch.from_numpy(Y),
-            noise=torch.from_numpy(np.nan * Y),
-            valid=torch.from_numpy(domain.counts(values[is_done])),
-            # A constraint that the study has gained is absent from all its earlier trials.
-            unasked=torch.from_numpy(added_later(Y, np.ones(len(Y), bool))),
-            searched=torch.from_numpy(np.arange(len(Y)) >= num_initial),
-        )
+        data = _observations(domain, values[is_done], Y, num_initial)
         context = study.study_name, distributions
         if self._context != context:
             self._context = context
             self._starts = {}
         rounds = max(0, len(trials) - num_initial)
-        pending = X[is_running]
+        pending = domain.encode(values[is_running])
         points, progress = strategy.ask(
             domain=domain,
             data=data.without(torch.from_numpy(is_remote[is_done])),
@@ -196,6 +187,21 @@ class R2Sampler(BaseSampler):
         spare = domain.drawn(trial.number, 1, self._seed)[0]
         point = np.where(np.isnan(found), spare, found)
         return dict(zip(distributions, point.tolist(), strict=True))
+
+
+def _observations(
+    domain: Domain, values: np.ndarray, Y: np.ndarray, num_initial: int
+) -> Observations:
+    """Take the finished trials' `n x K` values and their results."""
+    return Observations(
+        X=domain.encode(values),
+        Y=torch.from_numpy(Y),
+        noise=torch.from_numpy(np.nan * Y),
+        valid=torch.from_numpy(domain.counts(values)),
+        # A constraint that the study has gained is absent from all its earlier trials.
+        unasked=torch.from_numpy(added_later(Y, np.ones(len(Y), bool))),
+        searched=torch.from_numpy(np.arange(len(Y)) >= num_initial),
+    )
 
 
 def _domain_and_values(
