@@ -51,6 +51,13 @@ class Kind(NamedTuple):
     size: int = 0
     squarings: int = 0
 
+    def with_hard_minimum(self) -> "Kind":
+        return self._replace(squarings=0)
+
+    def for_any_size(self) -> "Kind":
+        """Return one that serves every M, for a function that takes no soft minimum."""
+        return self._replace(size=0, squarings=0)
+
 
 class Numbers(NamedTuple):
     """The rest of a `Form`, and the number of its parameters."""

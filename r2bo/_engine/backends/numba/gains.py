@@ -49,7 +49,7 @@ class NumbaGains:
         self._levels = levels
         self._numbers = Numbers(gamma=float(form.gamma), p=float(form.p), q=float(form.q), J=J)
         self._kind = kind_of(form.reduction, is_shifted, form.gamma > 0, form.p == 2, M)
-        self._any_size = self._kind._replace(size=0, squarings=0)
+        self._any_size = self._kind.for_any_size()
 
     def _raised(self, Y: Array, feasible: Array) -> Layout:
         """Return the raised levels. With no points, also make what the passes need beside them."""
@@ -109,7 +109,7 @@ class NumbaGains:
         arguments = self._numbers, self._layout, np.ascontiguousarray(Y), weights
         room = Room.of(Y.shape[2], Y.shape[3], sums.tail_count)
         if not sums.screened:
-            dense_pass(self._kind._replace(squarings=0))(*arguments, results)
+            dense_pass(self._kind.with_hard_minimum())(*arguments, results)
         elif sums.samples:
             gain_pass(self._kind)(*arguments, sums.soft, room, results)
         if sums.tail_samples and results.value.min() <= sums.negligible_beside:
@@ -138,9 +138,9 @@ def declare_every_kind() -> None:
         for augmented in flags if reduction == MINIMUM and shifted else [False]:
             kind = kind_of(reduction, shifted, augmented, euclidean, M)
             gain_pass(kind)
-            dense_pass(kind._replace(squarings=0))
-            tail_pass(kind._replace(size=0, squarings=0))
-            raiser(kind._replace(size=0, squarings=0))
+            dense_pass(kind.with_hard_minimum())
+            tail_pass(kind.for_any_size())
+            raiser(kind.for_any_size())
 
 
 def table_of(form: Form, J: int, shifted: bool, multiple: int) -> Array:
