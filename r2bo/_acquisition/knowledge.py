@@ -285,7 +285,7 @@ def _read_fidelities(given: Any, X: Tensor, is_box: bool) -> dict[int, float]:
     D = X.shape[1]
     result = {}
     for key, value in (given or {}).items():
-        column = checks.integer("each column of target_fidelities", key, -D, D - 1) % D
+        column = checks.column("each column of target_fidelities", key, D)
         result[column] = checks.number(f"target_fidelities[{key}]", value, -math.inf)
         if is_box and not X[0, column] <= X.new_tensor(result[column]) <= X[1, column]:
             raise ValueError(

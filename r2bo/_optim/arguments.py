@@ -50,7 +50,7 @@ def _read_terms(name: str, indices: Tensor, coefficients: Tensor, D: int) -> dic
         )
     terms: dict[int, float] = {}
     for index, coefficient in zip(indices.tolist(), coefficients.tolist(), strict=True):
-        column = read_column(f"each index of {name}", index, D)
+        column = checks.column(f"each index of {name}", index, D)
         factor = checks.number(f"each coefficient of {name}", coefficient, -math.inf)
         terms[column] = terms.get(column, 0.0) + factor
     return terms
@@ -77,10 +77,6 @@ def meet(rows: list[Row], X: Tensor, tolerance: float) -> Tensor:
     return result
 
 
-def read_column(name: str, index: Any, D: int) -> int:
-    return checks.integer(name, index, -D, D - 1) % D
-
-
 def read_bounds(acqf: Any, bounds: Any) -> Tensor:
     """Return the checked `2 x D` bounds, with the dtype and device that the picks get."""
     if not isinstance(bounds, Tensor) or not bounds.isfinite().all():
@@ -98,7 +94,7 @@ def read_box(bounds: Tensor, fixed_features: Mapping[int, Any] | None) -> Tensor
     for key, value in (fixed_features or {}).items():
         if value is None or torch.as_tensor(value).numel() != 1:
             raise HandOver(f"fixed_features[{key}] is not one number")
-        column = read_column("each column of fixed_features", key, box.shape[1])
+        column = checks.column("each column of fixed_features", key, box.shape[1])
         box[:, column] = checks.number(f"fixed_features[{key}]", value, -math.inf)
     return box
 

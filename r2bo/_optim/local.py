@@ -221,7 +221,7 @@ def _read_axes(name: str, given: Mapping[int, Any], D: int, most: float) -> dict
     """Return an axis for each column. One with more than the `most` levels may be relaxed."""
     axes = {}
     for key, values in given.items():
-        column = arguments.read_column(f"each column of {name}", key, D)
+        column = checks.column(f"each column of {name}", key, D)
         listed = values if isinstance(values, Tensor) else list(values)
         levels = np.unique(checks.tensor(f"{name}[{key}]", listed, "k", 1).cpu().double().numpy())
         kind = NumberAxis if len(levels) > most else ChoiceAxis

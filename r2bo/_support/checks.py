@@ -137,6 +137,11 @@ def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int
     return result
 
 
+def column(name: str, value: Any, D: int) -> int:
+    """Check an index of D columns, which may count from the end. Return it from the start."""
+    return integer(name, value, -D, D - 1) % D
+
+
 def number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
 ) -> float:
