@@ -5,10 +5,9 @@ a part of it.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -36,6 +35,21 @@ class _Linear(NamedTuple):
     size: Array
     low: Array
     high: Array
+
+    @classmethod
+    def of(cls, inputs: Sequence[Any], groups: Sequence[int], continuous: list[int]) -> Self:
+        """Take an `Encoding`'s attributes of these names."""
+        columns = [c for c in continuous if not inputs[groups[c]].log]
+        places = [groups[c] for c in columns]
+        axes = [inputs[k] for k in places]
+        return cls(
+            columns=columns,
+            places=places,
+            start=np.array([axis.affine[0] for axis in axes], float),
+            size=np.array([axis.affine[1] for axis in axes], float),
+            low=np.array([axis.low for axis in axes], float),
+            high=np.array([axis.high for axis in axes], float),
+        )
 
 
 class Encoding:
@@ -69,13 +83,13 @@ class Encoding:
         self.ordered = [
             c for c, axis in enumerate(by_column) if isinstance(axis, NumberAxis) and axis.size > 1
         ]
-        columns = [c for c in self.continuous if not by_column[c].log]
-        scales = [(*by_column[c].affine, by_column[c].low, by_column[c].high) for c in columns]
-        places = [self.groups[c] for c in columns]
-        self._linear = _Linear(columns, places, *np.reshape(scales, (-1, 4)).T)
-        edges = itertools.accumulate((axis.width for axis in inputs), initial=0)
-        slices = itertools.starmap(slice, itertools.pairwise(edges))
-        self._others = {k: at for k, at in enumerate(slices) if k not in places}
+        self._linear = _Linear.of(self.inputs, self.groups, self.continuous)
+        self._others: dict[int, slice] = {}  # the columns of each input that is not linear
+        start = 0
+        for k, axis in enumerate(inputs):
+            if k not in self._linear.places:
+                self._others[k] = slice(start, start + axis.width)
+            start += axis.width
 
     @property
     def spans(self) -> Array:
