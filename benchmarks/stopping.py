@@ -69,8 +69,9 @@ def main(arguments: list[str] | None = None) -> None:
     results, rows = complete(every, options.runs, options.workers, options.scheduler), []
     for name, group in runs.items():
         ratios, saved, lost = figures([results[run] for run in group])
-        cells = f"{np.median(ratios):.2f}", f"{saved.mean():.0%}", f"{lost.max():.1%}"
-        rows.append([name, group[0].iterations, *cells])
+        median = np.median(ratios)  # which is huge where most checks are followed by no gain
+        ratio = "over 100" if median > 100 else f"{median:.2f}"
+        rows.append([name, group[0].iterations, ratio, f"{saved.mean():.0%}", f"{lost.max():.1%}"])
     ratios, saved, lost = figures(list(results.values()))
     sections = [
         f"The gain expected of the next {AHEAD} runs is **{np.median(ratios):.2f}** times the real "
