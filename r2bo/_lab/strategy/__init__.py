@@ -2,7 +2,7 @@
 
 from r2bo._lab.strategy.remote import remote_from
 from r2bo._lab.strategy.strategy import RULES, Progress, Request, Schedule, Strategy
-from r2bo._lab.strategy.surrogate import Observations, added_later
+from r2bo._lab.strategy.surrogate import Observations, Surrogate, added_later
 
 __all__ = [
     "RULES",
@@ -11,6 +11,7 @@ __all__ = [
     "Request",
     "Schedule",
     "Strategy",
+    "Surrogate",
     "added_later",
     "remote_from",
 ]
