@@ -89,12 +89,14 @@ def optimize_acqf_discrete(
     q = checks.integer("q", q, high=checks.MAX_BATCH)
     size = checks.integer("max_batch_size", max_batch_size)
     library = Library(choices)
-    like = _read_like(acq_function, library)
+    first_rows = library.take(np.arange(min(len(library), 256)))
+    acq_function._prepare("choices", first_rows)
+    like = _read_like(acq_function, choices)
     if unique and len(library) < q:
         raise ValueError(f"choices must have at least q={q} rows, got {len(library)}")
     rows = arguments.read_rows(like.shape[1], inequality_constraints)
     acqf = routed(acq_function, num_points=len(library))
-    repeats = _Repeats(library, acqf._state.pending, X_avoid) if unique else None
+    repeats = _Repeats(first_rows, acqf._state.pending, X_avoid) if unique else None
     with searching(acqf, progress):
         bounds = first_pass(library, Pass(acqf._current(), rows, size), executor)
         picker = _Picker(library, LazyGreedy(bounds, size), repeats, like)
@@ -103,15 +105,13 @@ def optimize_acqf_discrete(
     return (*result, torch.tensor(picker.places, device=X.device)) if return_indices else result
 
 
-def _read_like(acqf: Any, library: Library) -> Tensor:
+def _read_like(acqf: Any, choices: Any) -> Tensor:
     """Check the rows' width. Return no rows, with the dtype and device that the picks get."""
-    choices = library.source
-    acqf._prepare("choices", library.take(np.arange(min(len(library), 256))))
     D = acqf._like.shape[1]
     if choices.shape[1] != D:
         raise ValueError(f"choices must have {D} columns, one per input, got {choices.shape[1]}")
     is_float_tensor = isinstance(choices, Tensor) and choices.is_floating_point()
-    return choices[:0] if is_float_tensor else acqf._like
+    return choices[:0].detach() if is_float_tensor else acqf._like
 
 
 class _Repeats:
@@ -121,11 +121,10 @@ class _Repeats:
     that improves in no sample.
     """
 
-    def __init__(self, library: Library, pending: Tensor, X_avoid: Any) -> None:
-        row = library.take(np.arange(1))
+    def __init__(self, first_rows: Tensor, pending: Tensor, X_avoid: Any) -> None:
         avoided = arguments.read_avoided(X_avoid, pending)
-        self.avoided = RowSet(avoided, arguments.coarsest_dtype(row, pending, X_avoid))
-        self.pending = RowSet(pending, arguments.coarsest_dtype(row, pending))
+        self.avoided = RowSet(avoided, arguments.coarsest_dtype(first_rows, pending, X_avoid))
+        self.pending = RowSet(pending, arguments.coarsest_dtype(first_rows, pending))
 
 
 @dataclasses.dataclass
