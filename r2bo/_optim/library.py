@@ -46,7 +46,7 @@ class Library:
                 f"choices must have a known shape, got {choices.shape}. Call its "
                 "compute_chunk_sizes() first."
             )
-        if choices.ndim != 2 or not choices.shape[0] > 0:
+        if choices.ndim != 2 or choices.shape[0] == 0:
             raise ValueError(
                 f"choices must be non-empty with shape n x D, got {tuple(choices.shape)}"
             )
